@@ -244,6 +244,22 @@ impl Error {
         self.is_io(io::ErrorKind::NotFound)
     }
 
+    /// Whether the cause is a shortage, of space or descriptors, that may pass by itself.
+    pub(crate) fn is_shortage(&self) -> bool {
+        match self {
+            Self::Io { cause, .. } => matches!(cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)),
+            _ => self.is_disk_full(),
+        }
+    }
+
+    /// Marks a failure after which the state on disk is unknown, whatever its cause.
+    pub(crate) fn into_stopped(self) -> Self {
+        match self {
+            Self::Stopped { .. } => self,
+            cause => Self::Stopped { cause: Arc::new(cause) },
+        }
+    }
+
     pub(crate) fn is_disk_full(&self) -> bool {
         matches!(self, Self::DiskFull { .. })
     }

@@ -1,0 +1,171 @@
+//! The growing end of one file.
+
+use std::future::poll_fn;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use futures_util::future::LocalBoxFuture;
+
+use super::zeroing::Zeroing;
+use crate::disk::{AlignedBuffer, Barrier, File};
+use crate::error::{Error, Result};
+
+/// A group takes no more records once it is this large.
+pub(crate) const GROUP_LIMIT_BYTES: u64 = 4 << 20;
+
+/// One group, durable.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Commit {
+    /// Every byte before this offset is durable.
+    pub end: u64,
+    pub size_bytes: u64,
+    pub duration: Duration,
+}
+
+/// Stages bytes and makes them durable, with one data-sync write per group and one group in flight.
+///
+/// A direct write covers whole blocks, so each group rewrites the last, partly filled block of the
+/// one before, with its bytes unchanged. After a failure nothing more is written.
+pub(crate) struct Appender {
+    file: File,
+    /// What the next write will hold, from `staging_offset`: the partly filled block, then new bytes.
+    staging: AlignedBuffer,
+    staging_offset: u64,
+    /// Where the bytes handed to the disk end.
+    started_end: u64,
+    durable_end: u64,
+    last_group_bytes: usize,
+    flight: Option<(LocalBoxFuture<'static, Result<()>>, Instant)>,
+    zeroing: Zeroing,
+    failure: Option<Error>,
+}
+
+impl Appender {
+    /// Appends from `end`. What lies before it must be durable, and what lies after it must be
+    /// absent or harmless, durably. Zeros may be written ahead, but not past `zero_limit`.
+    pub async fn open(file: File, end: u64, zero_limit: u64) -> Result<Self> {
+        let staging_offset = end - end % file.alignment() as u64;
+        let partial_bytes = (end - staging_offset) as usize;
+        let mut staging = AlignedBuffer::default();
+        staging.extend_from_slice(&file.read(staging_offset, partial_bytes).await?);
+        if staging.len() < partial_bytes {
+            let offset = staging_offset + staging.len() as u64;
+            return Err(Error::damaged(file.path(), offset, None, "the file ends before its last record"));
+        }
+        Ok(Self {
+            file,
+            staging,
+            staging_offset,
+            started_end: end,
+            durable_end: end,
+            last_group_bytes: 0,
+            flight: None,
+            zeroing: Zeroing::new(end, zero_limit),
+            failure: None,
+        })
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// The offset of the next byte to be staged.
+    pub fn end(&self) -> u64 {
+        self.staging_offset + self.staging.len() as u64
+    }
+
+    pub fn durable_end(&self) -> u64 {
+        self.durable_end
+    }
+
+    /// The size of the next group so far.
+    pub fn staged_bytes(&self) -> u64 {
+        self.end() - self.started_end
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.staged_bytes() >= GROUP_LIMIT_BYTES
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.flight.is_some()
+    }
+
+    /// Adds `size_bytes` to the next group and returns them. They hold leftovers: overwrite them all.
+    pub fn stage(&mut self, size_bytes: usize) -> &mut [u8] {
+        if self.staged_bytes() == 0 {
+            // Groups tend to repeat their size, and growing means copying.
+            self.staging.reserve(self.last_group_bytes.max(size_bytes));
+        }
+        self.staging.grow(size_bytes)
+    }
+
+    /// Drives the writes, and resolves when a group is durable. If `start` is set and no group is
+    /// in flight, what is staged becomes one. With nothing to write it stays pending.
+    pub fn poll_commit(&mut self, context: &mut Context<'_>, start: bool) -> Poll<Result<Commit>> {
+        self.poll_zeroing(context);
+        if self.flight.is_none() {
+            if let Some(error) = &self.failure {
+                return Poll::Ready(Err(error.clone()));
+            }
+            let write_end = self.end().next_multiple_of(self.file.alignment() as u64);
+            if start && self.staged_bytes() > 0 && !self.zeroing.is_in_the_way(write_end) {
+                self.start();
+            }
+        }
+        let Some((write, started)) = &mut self.flight else { return Poll::Pending };
+        let result = ready!(write.as_mut().poll(context));
+        let duration = started.elapsed();
+        self.flight = None;
+        if let Err(error) = result {
+            return Poll::Ready(Err(self.failure.insert(error).clone()));
+        }
+        let size_bytes = self.started_end - self.durable_end;
+        self.durable_end = self.started_end;
+        if self.failure.is_none() {
+            self.zeroing.after_commit(&self.file, self.durable_end, size_bytes);
+        }
+        Poll::Ready(Ok(Commit { end: self.durable_end, size_bytes, duration }))
+    }
+
+    fn poll_zeroing(&mut self, context: &mut Context<'_>) {
+        // Zeros that do not fit are no reason to refuse records that may.
+        if let Poll::Ready(Err(error)) = self.zeroing.poll(context)
+            && !error.is_disk_full()
+        {
+            self.failure.get_or_insert(error);
+        }
+    }
+
+    fn start(&mut self) {
+        let alignment = self.file.alignment();
+        let (offset, whole_bytes) = (self.staging_offset, self.staging.len() / alignment * alignment);
+        self.last_group_bytes = self.staged_bytes().min(GROUP_LIMIT_BYTES) as usize;
+        self.started_end = self.end();
+
+        let mut group = std::mem::take(&mut self.staging);
+        self.staging.extend_from_slice(&group[whole_bytes..]);
+        self.staging_offset += whole_bytes as u64;
+        group.pad_to(alignment);
+
+        let file = self.file.clone();
+        let write = async move { file.write(offset, group.freeze(), Barrier::DataSync).await };
+        self.flight = Some((Box::pin(write), Instant::now()));
+    }
+
+    /// Makes the next group durable. Something must be staged or in flight.
+    pub async fn commit(&mut self) -> Result<Commit> {
+        assert!(self.end() > self.durable_end, "nothing to commit");
+        poll_fn(|context| self.poll_commit(context, true)).await
+    }
+
+    /// Waits until no write is in flight and gives the file back, dropping whatever is only staged.
+    /// Padding, zeros and the remains of a failed group may follow the durable end: cut or clear them.
+    pub async fn into_file(mut self) -> File {
+        if let Some((write, _)) = self.flight.take() {
+            let _ = write.await;
+        }
+        let _ = poll_fn(|context| self.zeroing.poll(context)).await;
+        self.file
+    }
+}

@@ -1,0 +1,21 @@
+//! Group commit: bytes in, durable offsets out. Knows no record format.
+//!
+//! Callers put requests in a [`Mailbox`]. On the log's core, [`drive`] hands them to the log's
+//! [`Owner`], which encodes records into an [`Appender`]. Whatever is staged while one write is in
+//! flight forms the next group.
+
+mod appender;
+mod background;
+mod driver;
+mod mailbox;
+mod pending;
+#[cfg(test)]
+mod tests;
+mod zeroing;
+
+pub(crate) use appender::{Appender, Commit, GROUP_LIMIT_BYTES};
+pub(crate) use background::Background;
+pub(crate) use driver::{Owner, drive, flush};
+pub(crate) use mailbox::{Inbox, Mailbox, mailbox};
+pub use pending::Pending;
+pub(crate) use pending::{Reply, reply};

@@ -1,0 +1,84 @@
+//! Zeros written ahead of a log's tail.
+//!
+//! A durable write into space that the file has never used also commits filesystem metadata, which
+//! takes about twice as long. Writing zeros first pays that once per step instead of once per
+//! commit. It doubles the bytes written, so it is spent only where commits are small and frequent.
+
+use std::task::{Context, Poll, ready};
+
+use futures_util::future::LocalBoxFuture;
+
+use crate::disk::{BLOCK_BYTES, Barrier, File, zeros};
+use crate::error::Result;
+
+/// A log that commits less than this since it was opened counts as idle.
+const COMMITS_BEFORE_ZEROING: u32 = 4;
+/// Above this, a group's transfer outweighs its metadata.
+const LARGE_GROUP_BYTES: u64 = 128 << 10;
+const FIRST_STEP_BYTES: u64 = 64 << 10;
+const LARGEST_STEP_BYTES: u64 = 1 << 20;
+
+pub(super) struct Zeroing {
+    /// Everything below this has been written, with records or zeros.
+    written_end: u64,
+    limit: u64,
+    step_bytes: u64,
+    commits: u32,
+    typical_group_bytes: u64,
+    /// The write in flight, which starts at `written_end`, and where it ends.
+    flight: Option<(LocalBoxFuture<'static, Result<()>>, u64)>,
+}
+
+impl Zeroing {
+    pub fn new(end: u64, limit: u64) -> Self {
+        let limit = limit - limit % BLOCK_BYTES as u64;
+        Self {
+            written_end: end,
+            limit,
+            step_bytes: FIRST_STEP_BYTES,
+            commits: 0,
+            typical_group_bytes: 0,
+            flight: None,
+        }
+    }
+
+    /// Whether a write that ends at `end` would overlap the zeros in flight.
+    pub fn is_in_the_way(&self, end: u64) -> bool {
+        self.flight.is_some() && end > self.written_end
+    }
+
+    /// Notes a commit of `group_bytes` that wrote up to `end`, and starts the next step if it is due.
+    /// No commit may be in flight.
+    pub fn after_commit(&mut self, file: &File, end: u64, group_bytes: u64) {
+        self.commits = self.commits.saturating_add(1);
+        self.typical_group_bytes = (3 * self.typical_group_bytes + group_bytes) / 4;
+        if self.flight.is_some() {
+            return;
+        }
+        self.written_end = self.written_end.max(end);
+        let from = self.written_end.next_multiple_of(file.alignment() as u64);
+        let to = self.limit.min(from - from % BLOCK_BYTES as u64 + self.step_bytes);
+        let worthwhile =
+            self.commits >= COMMITS_BEFORE_ZEROING && self.typical_group_bytes < LARGE_GROUP_BYTES;
+        if worthwhile && from < to && self.written_end - end < self.step_bytes / 2 {
+            let (file, data) = (file.clone(), zeros((to - from) as usize));
+            let to = from + data.len() as u64;
+            let write = async move {
+                // Without a descriptor to spare, go without zeros.
+                let Ok(file) = file.reopen().await else { return Ok(()) };
+                file.write(from, data, Barrier::DataSync).await
+            };
+            self.flight = Some((Box::pin(write), to));
+            self.step_bytes = (self.step_bytes * 2).min(LARGEST_STEP_BYTES);
+        }
+    }
+
+    /// Ready when no zeros are in flight.
+    pub fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<()>> {
+        let Some((write, end)) = &mut self.flight else { return Poll::Ready(Ok(())) };
+        let result = ready!(write.as_mut().poll(context));
+        self.written_end = *end;
+        self.flight = None;
+        Poll::Ready(result)
+    }
+}

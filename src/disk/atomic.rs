@@ -1,0 +1,130 @@
+//! Crash-safe changes to a directory: each is durable on return, and whole or absent after a crash.
+
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+
+use super::backend::{Access, Barrier};
+use super::directory::Disk;
+use super::file::File;
+use crate::error::{Error, Result};
+
+impl Disk {
+    /// Creates a directory and any missing parents.
+    pub async fn create_directories(&self, path: &Path) -> Result<()> {
+        let mut missing = Vec::new();
+        for ancestor in path.ancestors().filter(|ancestor| !ancestor.as_os_str().is_empty()) {
+            if self.stat(ancestor).await?.is_some() {
+                // A process that died here may have created it without syncing its name.
+                match self.sync_parent(ancestor).await {
+                    Err(error) if is_foreign_directory(&error) => {}
+                    result => result?,
+                }
+                break;
+            }
+            missing.push(ancestor);
+        }
+        for directory in missing.into_iter().rev() {
+            match self.backend.create_directory(directory).await {
+                Err(cause) if cause.kind() != io::ErrorKind::AlreadyExists => {
+                    return Err(Error::io("create", directory, cause));
+                }
+                _ => self.sync_parent(directory).await?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the name `path`, or its absence, durable.
+    pub async fn sync_parent(&self, path: &Path) -> Result<()> {
+        match path.parent() {
+            None => Ok(()),
+            Some(parent) if parent.as_os_str().is_empty() => self.sync_directory(Path::new(".")).await,
+            Some(parent) => self.sync_directory(parent).await,
+        }
+    }
+
+    /// Creates or replaces a file with `contents`.
+    pub async fn replace(&self, path: &Path, contents: Bytes) -> Result<()> {
+        self.replace_with(path, async |draft| draft.write(0, contents, Barrier::None).await).await
+    }
+
+    /// Creates or replaces a file with whatever `fill` writes into an empty one.
+    pub async fn replace_with(&self, path: &Path, fill: impl AsyncFnOnce(&File) -> Result<()>) -> Result<()> {
+        let draft = self.open(&draft_path(path), Access::Create).await?;
+        self.publish(&draft, path, fill).await
+    }
+
+    /// Creates a file with `contents` unless it exists. Of two racing callers one wins, and the
+    /// other finds the file or gets [`Error::Locked`].
+    pub async fn create_once(&self, path: &Path, contents: Bytes) -> Result<()> {
+        let draft = self.open(&draft_path(path), Access::Create).await?;
+        draft.lock()?;
+        if self.stat(path).await?.is_some() {
+            return self.remove(draft.path()).await;
+        }
+        self.publish(&draft, path, async |draft| draft.write(0, contents, Barrier::None).await).await
+    }
+
+    async fn publish(
+        &self,
+        draft: &File,
+        path: &Path,
+        fill: impl AsyncFnOnce(&File) -> Result<()>,
+    ) -> Result<()> {
+        let filled = async {
+            draft.set_len(0).await?;
+            fill(draft).await?;
+            draft.sync().await?;
+            self.rename(draft.path(), path).await
+        };
+        if let Err(error) = filled.await {
+            // Only to give the space back: a draft left behind is overwritten next time.
+            let _ = self.remove(draft.path()).await;
+            return Err(error);
+        }
+        self.sync_parent(path).await
+    }
+
+    /// Copies bytes that are about to be cut into a new file beside theirs, and returns its path:
+    /// `FILE.OFFSET.LABEL`, with a number added if that exists.
+    pub async fn save_aside(&self, file: &File, range: Range<u64>, label: &str) -> Result<PathBuf> {
+        let mut path = with_suffix(file.path(), &format!(".{}.{label}", range.start));
+        for attempt in 2.. {
+            if self.stat(&path).await?.is_none() {
+                break;
+            }
+            path = with_suffix(file.path(), &format!(".{}.{label}{attempt}", range.start));
+        }
+        self.replace_with(&path, async |draft| copy(file, range, draft, 0).await).await?;
+        Ok(path)
+    }
+}
+
+/// Copies a range of `source`, or as much of it as exists, into a file that is not direct.
+pub(crate) async fn copy(source: &File, range: Range<u64>, target: &File, target_offset: u64) -> Result<()> {
+    const STEP_BYTES: u64 = 1 << 20;
+    for offset in range.clone().step_by(STEP_BYTES as usize) {
+        let data = source.read(offset, STEP_BYTES.min(range.end - offset) as usize).await?;
+        target.write(target_offset + offset - range.start, data, Barrier::None).await?;
+    }
+    Ok(())
+}
+
+/// Whether syncing a directory failed because we cannot have changed it.
+fn is_foreign_directory(error: &Error) -> bool {
+    use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
+    [PermissionDenied, ReadOnlyFilesystem, InvalidInput].into_iter().any(|kind| error.is_io(kind))
+}
+
+fn draft_path(path: &Path) -> PathBuf {
+    with_suffix(path, ".tmp")
+}
+
+fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}

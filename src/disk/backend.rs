@@ -1,0 +1,66 @@
+//! What a kind of disk must provide.
+
+use std::io;
+use std::path::Path;
+use std::rc::Rc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+
+/// One operation. It starts when first polled, and dropping it later does not cancel it.
+pub(super) type Op<'a, T> = LocalBoxFuture<'a, io::Result<T>>;
+
+/// How a file is opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    Read,
+    /// Read and write a file that exists.
+    Write,
+    /// Read and write, creating the file if it is absent. Its contents stay.
+    Create,
+}
+
+/// Whether a write is durable when it completes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Barrier {
+    /// Not until the file is synced.
+    None,
+    /// Yes, but only its own bytes and the length needed to read them.
+    DataSync,
+}
+
+/// A name in a directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub name: String,
+    pub is_directory: bool,
+    pub size_bytes: u64,
+    pub modified: SystemTime,
+}
+
+pub(super) trait Backend {
+    /// Fails with [`io::ErrorKind::Unsupported`] if `direct` is set and cannot be had.
+    fn open<'a>(&'a self, path: &'a Path, access: Access, direct: bool) -> Op<'a, Rc<dyn Handle>>;
+    fn list<'a>(&'a self, directory: &'a Path) -> Op<'a, Vec<Entry>>;
+    fn stat<'a>(&'a self, path: &'a Path) -> Op<'a, Entry>;
+    fn create_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()>;
+    fn sync_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()>;
+    fn rename<'a>(&'a self, from: &'a Path, to: &'a Path) -> Op<'a, ()>;
+    fn remove<'a>(&'a self, path: &'a Path) -> Op<'a, ()>;
+    /// The clock that stamps this disk's files.
+    fn now(&self) -> SystemTime;
+}
+
+/// An open file. Reads and writes may be short.
+pub(super) trait Handle {
+    fn read(&self, offset: u64, size_bytes: usize) -> Op<'_, Bytes>;
+    fn write(&self, offset: u64, data: Bytes, barrier: Barrier) -> Op<'_, usize>;
+    fn sync(&self) -> Op<'_, ()>;
+    fn len(&self) -> Op<'_, u64>;
+    fn set_len(&self, size_bytes: u64) -> Op<'_, ()>;
+    /// A second description of this file, for writing. Fails if `path` now names another file.
+    fn reopen<'a>(&'a self, path: &'a Path, direct: bool) -> Op<'a, Rc<dyn Handle>>;
+    /// Locks the first 128 bytes until the handle is dropped. False if someone else holds them.
+    fn try_lock(&self) -> io::Result<bool>;
+}

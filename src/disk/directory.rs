@@ -1,0 +1,127 @@
+//! Operations on names: opening, listing, renaming and removing.
+
+use std::io;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::{Arc, Once};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
+use super::backend::{Access, Backend, Entry};
+use super::buffer::BLOCK_BYTES;
+use super::file::File;
+use super::ring::Ring;
+use super::system::System;
+use crate::error::{Error, Result};
+
+/// What [`Disk::open_direct`] does.
+#[derive(Clone)]
+pub(crate) enum DirectIo {
+    Off,
+    /// Falls back to the page cache, and warns unless the `Once` has run.
+    Preferred(Arc<Once>),
+    Required,
+}
+
+/// One thread's way to the files. Cheap to clone.
+#[derive(Clone)]
+pub(crate) struct Disk {
+    pub(super) backend: Rc<dyn Backend>,
+    pub(super) direct: DirectIo,
+}
+
+impl Disk {
+    /// A core's disk. Whatever `ring` does not do runs on the tokio runtime's blocking pool.
+    pub fn for_core(ring: Option<Rc<Ring>>, direct: DirectIo) -> Self {
+        Self { backend: Rc::new(System::pooled(ring)), direct }
+    }
+
+    /// A disk whose operations block the calling thread and need no runtime, for offline tools.
+    pub fn blocking() -> Self {
+        let silent = Once::new();
+        silent.call_once(|| ());
+        Self { backend: Rc::new(System::inline()), direct: DirectIo::Preferred(Arc::new(silent)) }
+    }
+
+    /// Opens a file through the page cache.
+    pub async fn open(&self, path: &Path, access: Access) -> Result<File> {
+        self.open_as(path, access, false).await.map_err(|cause| Error::io("open", path, cause))
+    }
+
+    /// Opens a file with `O_DIRECT`, where the options and the filesystem allow it.
+    pub async fn open_direct(&self, path: &Path, access: Access) -> Result<File> {
+        if matches!(self.direct, DirectIo::Off) {
+            return self.open(path, access).await;
+        }
+        match self.open_as(path, access, true).await {
+            Err(cause) if cause.kind() == io::ErrorKind::Unsupported => {
+                let cause = format!("{}: {cause}", path.display());
+                let DirectIo::Preferred(warning) = &self.direct else {
+                    return Err(Error::Unsupported { feature: "O_DIRECT", cause });
+                };
+                warning.call_once(|| {
+                    tracing::warn!(cause, "no O_DIRECT; writing through the page cache, just as durably");
+                });
+                self.open(path, access).await
+            }
+            result => result.map_err(|cause| Error::io("open", path, cause)),
+        }
+    }
+
+    async fn open_as(&self, path: &Path, access: Access, direct: bool) -> io::Result<File> {
+        let handle = self.backend.open(path, access, direct).await?;
+        Ok(File { handle, path: path.into(), alignment: if direct { BLOCK_BYTES } else { 1 } })
+    }
+
+    /// Reads a small file: all of it, or its first `limit_bytes`.
+    pub async fn read_file(&self, path: &Path, limit_bytes: usize) -> Result<Bytes> {
+        let file = self.open(path, Access::Read).await?;
+        let size_bytes = file.len().await?.min(limit_bytes as u64);
+        file.read(0, size_bytes as usize).await
+    }
+
+    /// The directory's entries, sorted by name. Names that are not UTF-8 are left out.
+    pub async fn list(&self, directory: &Path) -> Result<Vec<Entry>> {
+        let result = self.backend.list(directory).await;
+        let mut entries = result.map_err(|cause| Error::io("list", directory, cause))?;
+        entries.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(entries)
+    }
+
+    /// What is at `path`, if anything.
+    pub async fn stat(&self, path: &Path) -> Result<Option<Entry>> {
+        match self.backend.stat(path).await {
+            Ok(entry) => Ok(Some(entry)),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(cause) => Err(Error::io("examine", path, cause)),
+        }
+    }
+
+    /// Makes the creates, renames and removals in a directory durable.
+    pub async fn sync_directory(&self, path: &Path) -> Result<()> {
+        self.backend.sync_directory(path).await.map_err(|cause| Error::io("sync", path, cause))
+    }
+
+    /// Replaces `to` atomically. Not durable until the directory is synced.
+    pub async fn rename(&self, from: &Path, to: &Path) -> Result<()> {
+        self.backend.rename(from, to).await.map_err(|cause| Error::io("rename", from, cause))
+    }
+
+    /// Removes a file if it exists. Not durable until the directory is synced.
+    pub async fn remove(&self, path: &Path) -> Result<()> {
+        match self.backend.remove(path).await {
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(Error::io("remove", path, cause)),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn now(&self) -> SystemTime {
+        self.backend.now()
+    }
+
+    /// [`now`](Self::now) in milliseconds since 1970.
+    pub fn now_ms(&self) -> i64 {
+        self.now().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_millis() as i64)
+    }
+}

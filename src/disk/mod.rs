@@ -1,0 +1,30 @@
+//! The only code that touches files.
+//!
+//! A [`Backend`] (io_uring, plain system calls, or the simulated disk) does single operations and
+//! returns raw errors. [`Disk`] and [`File`] wrap it for everyone else: they finish short
+//! transfers, hide alignment from readers, and name the file in every error.
+
+mod atomic;
+mod backend;
+mod buffer;
+mod cache;
+mod directory;
+mod file;
+mod ring;
+#[cfg(test)]
+pub(crate) mod sim;
+mod system;
+mod watch;
+mod window;
+
+pub(crate) use backend::{Access, Barrier, Entry};
+pub(crate) use buffer::{AlignedBuffer, BLOCK_BYTES, zeros};
+pub(crate) use cache::FileCache;
+pub(crate) use directory::{DirectIo, Disk};
+pub(crate) use file::File;
+pub(crate) use ring::Ring;
+pub(crate) use watch::Watch;
+pub(crate) use window::Window;
+
+/// The unit that a disk is assumed to write whole or not at all.
+pub(crate) const SECTOR_BYTES: u64 = 512;

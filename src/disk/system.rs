@@ -1,0 +1,251 @@
+//! The real disk. Reads, writes and syncs use the ring if there is one; the rest are system calls.
+#![allow(unsafe_code)]
+
+use std::cell::Cell;
+use std::fs;
+use std::io::{self, IoSlice};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use rustix::fs::{AtFlags, StatxFlags};
+use rustix::io::{ReadWriteFlags, retry_on_intr};
+
+use super::backend::{Access, Backend, Barrier, Entry, Handle, Op};
+use super::buffer::{AlignedBuffer, BLOCK_BYTES};
+use super::ring::Ring;
+
+#[derive(Clone)]
+pub(super) struct System {
+    ring: Option<Rc<Ring>>,
+    /// Whether system calls may block this thread.
+    inline: bool,
+}
+
+impl System {
+    pub fn pooled(ring: Option<Rc<Ring>>) -> Self {
+        Self { ring, inline: false }
+    }
+
+    pub fn inline() -> Self {
+        Self { ring: None, inline: true }
+    }
+
+    fn call<T: Send + 'static>(
+        &self,
+        call: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Op<'static, T> {
+        if self.inline {
+            Box::pin(async { call() })
+        } else {
+            Box::pin(async { tokio::task::spawn_blocking(call).await.map_err(io::Error::other)? })
+        }
+    }
+
+    fn handle(&self, file: fs::File) -> Rc<dyn Handle> {
+        Rc::new(SystemFile { system: self.clone(), file: Arc::new(file), locked: Cell::new(false) })
+    }
+
+    fn on_path<T: Send + 'static>(&self, path: &Path, call: fn(&Path) -> io::Result<T>) -> Op<'static, T> {
+        let path = path.to_owned();
+        self.call(move || call(&path))
+    }
+}
+
+impl Backend for System {
+    fn open<'a>(&'a self, path: &'a Path, access: Access, direct: bool) -> Op<'a, Rc<dyn Handle>> {
+        let path = path.to_owned();
+        Box::pin(async move { Ok(self.handle(self.call(move || open(&path, access, direct)).await?)) })
+    }
+
+    fn list<'a>(&'a self, directory: &'a Path) -> Op<'a, Vec<Entry>> {
+        self.on_path(directory, |directory| {
+            let mut entries = Vec::new();
+            for entry in fs::read_dir(directory)? {
+                let entry = entry?;
+                if entry.file_name().to_str().is_none() {
+                    continue;
+                }
+                match stat(&entry.path()) {
+                    // Removed while we were listing.
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                    result => entries.push(result?),
+                }
+            }
+            Ok(entries)
+        })
+    }
+
+    fn stat<'a>(&'a self, path: &'a Path) -> Op<'a, Entry> {
+        self.on_path(path, stat)
+    }
+
+    fn create_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()> {
+        self.on_path(path, |path| fs::create_dir(path))
+    }
+
+    fn sync_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()> {
+        self.on_path(path, |path| fs::File::open(path)?.sync_all())
+    }
+
+    fn rename<'a>(&'a self, from: &'a Path, to: &'a Path) -> Op<'a, ()> {
+        let (from, to) = (from.to_owned(), to.to_owned());
+        self.call(move || fs::rename(from, to))
+    }
+
+    fn remove<'a>(&'a self, path: &'a Path) -> Op<'a, ()> {
+        self.on_path(path, |path| fs::remove_file(path))
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+}
+
+fn stat(path: &Path) -> io::Result<Entry> {
+    let metadata = fs::metadata(path)?;
+    Ok(Entry {
+        name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
+        is_directory: metadata.is_dir(),
+        size_bytes: metadata.len(),
+        modified: metadata.modified()?,
+    })
+}
+
+fn open(path: &Path, access: Access, direct: bool) -> io::Result<fs::File> {
+    let mut options = fs::File::options();
+    options.read(true).write(access != Access::Read).create(access == Access::Create);
+    if !direct {
+        return options.open(path);
+    }
+    match options.custom_flags(libc::O_DIRECT).open(path) {
+        Ok(file) if honours_direct(&file) => Ok(file),
+        Err(error) if error.raw_os_error() != Some(libc::EINVAL) => Err(error),
+        _ => Err(io::Error::new(io::ErrorKind::Unsupported, "the filesystem has no 4 KiB direct I/O")),
+    }
+}
+
+/// Some filesystems accept `O_DIRECT` and then use the page cache, or need a larger alignment.
+fn honours_direct(file: &fs::File) -> bool {
+    match rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
+        Ok(status) if status.stx_mask & StatxFlags::DIOALIGN.bits() != 0 => {
+            [status.stx_dio_offset_align, status.stx_dio_mem_align]
+                .iter()
+                .all(|&alignment| (1..=BLOCK_BYTES).contains(&(alignment as usize)))
+        }
+        _ => !rustix::fs::fstatfs(file).is_ok_and(|status| status.f_type as u32 == libc::TMPFS_MAGIC as u32),
+    }
+}
+
+struct SystemFile {
+    system: System,
+    file: Arc<fs::File>,
+    locked: Cell<bool>,
+}
+
+impl SystemFile {
+    fn call<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&fs::File) -> io::Result<T> + Send + 'static,
+    ) -> Op<'static, T> {
+        let file = self.file.clone();
+        self.system.call(move || call(&file))
+    }
+
+    /// An open-file-description lock conflicts with the record lock that a JVM takes, and unlike
+    /// that lock it survives the closing of other descriptors of the file.
+    fn set_lock(&self, kind: libc::c_int) -> io::Result<()> {
+        // SAFETY: `flock` holds only integers, for which all zeros is a valid value.
+        let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+        lock.l_type = kind as _;
+        lock.l_whence = libc::SEEK_SET as _;
+        lock.l_len = 128;
+        // SAFETY: the descriptor is open, and F_OFD_SETLK only reads the `flock`, during the call.
+        match unsafe { libc::fcntl(self.file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) } {
+            -1 => Err(io::Error::last_os_error()),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Handle for SystemFile {
+    fn read(&self, offset: u64, size_bytes: usize) -> Op<'_, Bytes> {
+        let mut buffer = AlignedBuffer::default();
+        buffer.grow(size_bytes);
+        match &self.system.ring {
+            Some(ring) => Box::pin(ring.read(self.file.clone(), offset, buffer)),
+            None => self.call(move |file| {
+                let read = loop {
+                    match file.read_at(&mut buffer, offset) {
+                        Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                        result => break result?,
+                    }
+                };
+                buffer.truncate(read);
+                Ok(buffer.freeze())
+            }),
+        }
+    }
+
+    fn write(&self, offset: u64, data: Bytes, barrier: Barrier) -> Op<'_, usize> {
+        let flags = match barrier {
+            Barrier::None => ReadWriteFlags::empty(),
+            Barrier::DataSync => ReadWriteFlags::DSYNC,
+        };
+        match &self.system.ring {
+            Some(ring) => Box::pin(ring.write(self.file.clone(), offset, data, flags)),
+            None => self.call(move |file| {
+                Ok(retry_on_intr(|| rustix::io::pwritev2(file, &[IoSlice::new(&data)], offset, flags))?)
+            }),
+        }
+    }
+
+    fn sync(&self) -> Op<'_, ()> {
+        match &self.system.ring {
+            Some(ring) => Box::pin(ring.sync(self.file.clone())),
+            None => self.call(fs::File::sync_data),
+        }
+    }
+
+    fn len(&self) -> Op<'_, u64> {
+        // An open file's length is in memory, so this does not wait for the disk.
+        Box::pin(async { Ok(self.file.metadata()?.len()) })
+    }
+
+    fn set_len(&self, size_bytes: u64) -> Op<'_, ()> {
+        self.call(move |file| file.set_len(size_bytes))
+    }
+
+    fn reopen<'a>(&'a self, path: &'a Path, direct: bool) -> Op<'a, Rc<dyn Handle>> {
+        let path = path.to_owned();
+        let file = self.call(move |original| {
+            let file = open(&path, Access::Write, direct)?;
+            let (old, new) = (original.metadata()?, file.metadata()?);
+            let is_same = (old.dev(), old.ino()) == (new.dev(), new.ino());
+            if is_same { Ok(file) } else { Err(io::ErrorKind::NotFound.into()) }
+        });
+        Box::pin(async move { Ok(self.system.handle(file.await?)) })
+    }
+
+    fn try_lock(&self) -> io::Result<bool> {
+        match self.set_lock(libc::F_WRLCK) {
+            Ok(()) => self.locked.set(true),
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(self.locked.get())
+    }
+}
+
+impl Drop for SystemFile {
+    fn drop(&mut self) {
+        // Closing is not enough: a child between fork and exec shares the description.
+        if self.locked.get() {
+            let _ = self.set_lock(libc::F_UNLCK);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Reading a file front to back in large pieces.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::file::File;
+use crate::error::Result;
+
+const FIRST_READ_BYTES: usize = 64 << 10;
+const LARGEST_READ_BYTES: usize = 1 << 20;
+
+/// The first `len` bytes of a file, with the piece last read kept in memory.
+pub(crate) struct Window {
+    file: File,
+    len: u64,
+    limit: u64,
+    offset: u64,
+    data: Bytes,
+    read_bytes: usize,
+}
+
+impl Window {
+    /// A window on the file as long as it is now.
+    pub async fn open(file: File) -> Result<Self> {
+        Self::open_up_to(file, u64::MAX).await
+    }
+
+    /// A window that hides everything from `limit` on.
+    pub async fn open_up_to(file: File, limit: u64) -> Result<Self> {
+        let len = file.len().await?.min(limit);
+        Ok(Self { file, len, limit, offset: 0, data: Bytes::new(), read_bytes: FIRST_READ_BYTES })
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// Forgets what was read and looks at the length again, for a file that someone is writing.
+    pub async fn refresh(&mut self) -> Result<()> {
+        *self = Self::open_up_to(self.file.clone(), self.limit).await?;
+        Ok(())
+    }
+
+    /// The bytes at `offset`: fewer than `size_bytes` only at the end.
+    pub async fn get(&mut self, offset: u64, size_bytes: usize) -> Result<Bytes> {
+        let left = self.len.saturating_sub(offset);
+        let size_bytes = left.min(size_bytes as u64) as usize;
+        if size_bytes == 0 {
+            return Ok(Bytes::new());
+        }
+        if offset < self.offset || offset + size_bytes as u64 > self.offset + self.data.len() as u64 {
+            // Ending on a block boundary keeps a direct read within its power-of-two buffer.
+            let ahead = self.read_bytes - offset as usize % self.file.alignment();
+            self.data = self.file.read(offset, left.min(size_bytes.max(ahead) as u64) as usize).await?;
+            self.offset = offset;
+            self.read_bytes = (self.read_bytes * 2).min(LARGEST_READ_BYTES);
+        }
+        let start = (offset - self.offset) as usize;
+        Ok(self.data.slice(start..self.data.len().min(start + size_bytes)))
+    }
+
+    /// Where the last byte of `range` that is not zero ends, or `range.start` if all are zero.
+    pub async fn nonzero_end(&mut self, range: Range<u64>) -> Result<u64> {
+        let mut end = range.end.min(self.len);
+        while end > range.start {
+            let start = range.start.max(end.saturating_sub(LARGEST_READ_BYTES as u64));
+            let data = self.get(start, (end - start) as usize).await?;
+            if let Some(last) = data.iter().rposition(|&byte| byte != 0) {
+                return Ok(start + last as u64 + 1);
+            }
+            end = start;
+        }
+        Ok(range.start)
+    }
+}

@@ -1,0 +1,148 @@
+//! One core: a pinned thread with a single-threaded tokio runtime and a ring.
+
+use std::cell::Cell;
+use std::io;
+use std::panic::AssertUnwindSafe;
+use std::rc::Rc;
+
+use futures_util::FutureExt;
+use rustix::thread::{CpuSet, sched_setaffinity};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::{LocalSet, spawn_local};
+
+use super::engine::Engine;
+use super::options::{EngineOptions, Preference};
+use super::spin;
+use super::task::Task;
+use crate::disk::{DirectIo, Disk, Ring};
+use crate::error::{Error, Result};
+
+/// Threads per core for the system calls that the ring does not make.
+const BLOCKING_THREADS: usize = 32;
+
+thread_local! {
+    static IS_CORE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread is a core, which must never wait for a core.
+pub(crate) fn is_core_thread() -> bool {
+    IS_CORE.get()
+}
+
+pub(super) fn set_core_thread(is_core: bool) {
+    IS_CORE.set(is_core);
+}
+
+type Job = Box<dyn FnOnce(Disk) + Send>;
+
+/// The way to one core. It keeps the engine running.
+#[derive(Clone)]
+pub(crate) struct Core {
+    engine: Engine,
+    index: usize,
+}
+
+impl Core {
+    pub(super) fn new(engine: Engine, index: usize) -> Self {
+        Self { engine, index }
+    }
+
+    /// Builds a future on the core, from the core's disk, and runs it to its end.
+    pub fn spawn<F>(&self, task: impl FnOnce(Disk) -> F + Send + 'static) -> Task<F::Output>
+    where
+        F: Future<Output: Send + 'static> + 'static,
+    {
+        let (sender, receiver) = oneshot::channel();
+        let engine = self.engine.clone();
+        let job = move |disk| {
+            spawn_local(async move {
+                let _ = sender.send(AssertUnwindSafe(async { task(disk).await }).catch_unwind().await);
+                drop(engine);
+            });
+        };
+        // The thread outlives every handle, so this fails only in a simulated crash.
+        let _ = self.engine.0.threads[self.index].0.send(Box::new(job));
+        Task::new(receiver)
+    }
+}
+
+/// Dropping this ends the thread.
+pub(super) struct CoreThread(mpsc::UnboundedSender<Job>);
+
+/// Why a core does without something that was asked for.
+pub(super) struct Lacks {
+    pub io_uring: Option<String>,
+    pub pinning: Option<String>,
+}
+
+impl CoreThread {
+    /// A core that is no thread of its own, but tasks in the current `LocalSet`.
+    #[cfg(test)]
+    pub fn inline(disk: Disk) -> Self {
+        let (sender, jobs) = mpsc::unbounded_channel();
+        spawn_local(serve(jobs, disk));
+        Self(sender)
+    }
+
+    pub fn start(
+        cpu: usize,
+        allowed: Option<CpuSet>,
+        options: &EngineOptions,
+        direct: DirectIo,
+    ) -> Result<(Self, Lacks)> {
+        let failed = |cause: io::Error| Error::Unsupported {
+            feature: "a thread for each core",
+            cause: cause.to_string(),
+        };
+        let (sender, jobs) = mpsc::unbounded_channel();
+        let (report, started) = std::sync::mpsc::channel();
+        let options = options.clone();
+        let thread = move || {
+            let runtime = match build_runtime(cpu, allowed) {
+                Ok(runtime) => runtime,
+                Err(cause) => return drop(report.send(Err(cause))),
+            };
+            set_core_thread(true);
+            LocalSet::new().block_on(&runtime, async {
+                let pinned = (options.pinning != Preference::Avoid).then(|| pin(cpu)).transpose();
+                let ring = (options.io_uring != Preference::Avoid)
+                    .then(|| spin::watch(Rc::new(Ring::new()?)))
+                    .transpose();
+                let _ = report.send(Ok(Lacks {
+                    io_uring: ring.as_ref().err().map(io::Error::to_string),
+                    pinning: pinned.err().map(|cause| format!("CPU {cpu}: {cause}")),
+                }));
+                let ring = ring.unwrap_or(None);
+                if options.spin {
+                    spin::enable(ring.clone());
+                }
+                serve(jobs, Disk::for_core(ring, direct)).await;
+            });
+        };
+        std::thread::Builder::new().name(format!("galop-{cpu}")).spawn(thread).map_err(failed)?;
+        let lacks = started.recv().map_err(io::Error::other).flatten().map_err(failed)?;
+        Ok((Self(sender), lacks))
+    }
+}
+
+async fn serve(mut jobs: mpsc::UnboundedReceiver<Job>, disk: Disk) {
+    while let Some(job) = jobs.recv().await {
+        job(disk.clone());
+    }
+}
+
+fn build_runtime(cpu: usize, allowed: Option<CpuSet>) -> io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(BLOCKING_THREADS)
+        .thread_name(format!("galop-{cpu}-io"))
+        // Helpers would inherit the pin and compete with the core.
+        .on_thread_start(move || drop(allowed.map(|allowed| sched_setaffinity(None, &allowed))))
+        .build()
+}
+
+fn pin(cpu: usize) -> io::Result<()> {
+    let mut set = CpuSet::new();
+    set.set(cpu);
+    Ok(sched_setaffinity(None, &set)?)
+}

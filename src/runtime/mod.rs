@@ -1,0 +1,17 @@
+//! One pinned thread per core, and the way to run a task on one.
+
+mod block;
+mod core;
+mod engine;
+mod options;
+#[cfg(test)]
+pub(crate) mod sim;
+mod spin;
+mod task;
+
+pub use block::block_on;
+pub(crate) use core::{Core, is_core_thread};
+pub use engine::{Engine, IoMode};
+pub use options::{EngineOptions, Preference};
+pub(crate) use spin::{stay_awake, yield_to_tasks};
+pub use task::Task;

@@ -1,0 +1,45 @@
+//! The real engine on the simulated disk.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use tokio::task::LocalSet;
+
+use super::core::{CoreThread, set_core_thread};
+use super::engine::{Cores, Engine};
+use crate::disk::sim::SimDisk;
+
+fn engine(thread: CoreThread) -> Engine {
+    Engine(Arc::new(Cores {
+        threads: vec![thread],
+        io_uring: false,
+        pinned: false,
+        next: AtomicUsize::new(0),
+    }))
+}
+
+/// Runs one life of a process on this thread, deterministically. When `life` returns, every task
+/// stops where it is, as in a crash; follow with [`SimDisk::restart`] unless all was closed.
+pub(crate) fn simulate<T>(disk: &SimDisk, life: impl AsyncFnOnce(Engine) -> T) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread().build().expect("it needs no resources");
+    set_core_thread(true);
+    let output =
+        LocalSet::new().block_on(&runtime, async { life(engine(CoreThread::inline(disk.disk()))).await });
+    set_core_thread(false);
+    output
+}
+
+/// An engine with a real thread, sockets and timers, on the simulated disk. Not deterministic.
+pub(crate) fn threaded(disk: &SimDisk) -> Engine {
+    let (disk, (sender, receiver)) = (disk.clone(), std::sync::mpsc::channel());
+    std::thread::spawn(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime");
+        set_core_thread(true);
+        let tasks = LocalSet::new();
+        tasks
+            .block_on(&runtime, async { sender.send(engine(CoreThread::inline(disk.disk()))) })
+            .expect("the caller waits");
+        runtime.block_on(tasks);
+    });
+    receiver.recv().expect("the thread starts")
+}
