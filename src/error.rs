@@ -236,6 +236,13 @@ impl Error {
         Self::InvalidInput { cause: cause.into() }
     }
 
+    pub(crate) fn check_size(what: &'static str, size_bytes: usize, limit_bytes: usize) -> Result<()> {
+        if size_bytes <= limit_bytes {
+            return Ok(());
+        }
+        Err(Self::TooLarge { what, size_bytes: size_bytes as u64, limit_bytes: limit_bytes as u64 })
+    }
+
     pub(crate) fn is_io(&self, kind: io::ErrorKind) -> bool {
         matches!(self, Self::Io { cause, .. } if cause.kind() == kind)
     }
@@ -258,6 +265,11 @@ impl Error {
             Self::Stopped { .. } => self,
             cause => Self::Stopped { cause: Arc::new(cause) },
         }
+    }
+
+    /// Whether stored records are wrong or missing, as opposed to out of reach.
+    pub(crate) fn is_damage(&self) -> bool {
+        matches!(self, Self::Damaged(_) | Self::Gap { .. })
     }
 
     pub(crate) fn is_disk_full(&self) -> bool {

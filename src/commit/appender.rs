@@ -65,10 +65,6 @@ impl Appender {
         })
     }
 
-    pub fn file(&self) -> &File {
-        &self.file
-    }
-
     /// The offset of the next byte to be staged.
     pub fn end(&self) -> u64 {
         self.staging_offset + self.staging.len() as u64

@@ -6,8 +6,10 @@
 
 mod appender;
 mod background;
+mod closing;
 mod driver;
 mod mailbox;
+mod payload;
 mod pending;
 #[cfg(test)]
 mod tests;
@@ -15,7 +17,9 @@ mod zeroing;
 
 pub(crate) use appender::{Appender, Commit, GROUP_LIMIT_BYTES};
 pub(crate) use background::Background;
+pub(crate) use closing::Closing;
 pub(crate) use driver::{Owner, drive, flush};
 pub(crate) use mailbox::{Inbox, Mailbox, mailbox};
+pub(crate) use payload::from_payloads;
 pub use pending::Pending;
 pub(crate) use pending::{Reply, reply};

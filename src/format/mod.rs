@@ -1,1 +1,3 @@
 //! Pure encoders and decoders of files. No I/O.
+
+pub(crate) mod waltz;

@@ -137,7 +137,9 @@ fn build_runtime(cpu: usize, allowed: Option<CpuSet>) -> io::Result<tokio::runti
         .max_blocking_threads(BLOCKING_THREADS)
         .thread_name(format!("galop-{cpu}-io"))
         // Helpers would inherit the pin and compete with the core.
-        .on_thread_start(move || drop(allowed.map(|allowed| sched_setaffinity(None, &allowed))))
+        .on_thread_start(move || {
+            let _ = allowed.map(|allowed| sched_setaffinity(None, &allowed));
+        })
         .build()
 }
 

@@ -1,7 +1,9 @@
 //! The real engine on the simulated disk.
 
-use std::sync::Arc;
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Once};
 
 use tokio::task::LocalSet;
 
@@ -23,10 +25,27 @@ fn engine(thread: CoreThread) -> Engine {
 pub(crate) fn simulate<T>(disk: &SimDisk, life: impl AsyncFnOnce(Engine) -> T) -> T {
     let runtime = tokio::runtime::Builder::new_current_thread().build().expect("it needs no resources");
     set_core_thread(true);
-    let output =
-        LocalSet::new().block_on(&runtime, async { life(engine(CoreThread::inline(disk.disk()))).await });
+    let run =
+        || LocalSet::new().block_on(&runtime, async { life(engine(CoreThread::inline(disk.disk()))).await });
+    let panics = count_panics();
+    let output = catch_unwind(AssertUnwindSafe(run));
     set_core_thread(false);
-    output
+    assert!(output.is_err() || count_panics() == panics, "a task panicked");
+    output.unwrap_or_else(|panic| resume_unwind(panic))
+}
+
+/// How many panics this thread has had. The runtime would hide one in a task that nobody awaits.
+fn count_panics() -> u64 {
+    thread_local!(static PANICS: Cell<u64> = const { Cell::new(0) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            PANICS.set(PANICS.get() + 1);
+            report(panic);
+        }));
+    });
+    PANICS.get()
 }
 
 /// An engine with a real thread, sockets and timers, on the simulated disk. Not deterministic.

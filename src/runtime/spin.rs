@@ -24,22 +24,16 @@ thread_local! {
 
 /// Reaps the ring whenever the runtime finds it readable.
 pub(super) fn watch(ring: Rc<Ring>) -> io::Result<Rc<Ring>> {
-    let readable = AsyncFd::with_interest(RingFd(ring.clone()), Interest::READABLE)?;
+    // SAFETY: the ring owns its descriptor and keeps it, unchanged, for as long as this clone lives.
+    #[allow(unsafe_code)]
+    let readable = unsafe { AsyncFd::register_with_interest(ring.clone(), Interest::READABLE) }?;
     spawn_local(async move {
         while let Ok(mut ready) = readable.readable().await {
             ready.clear_ready();
-            readable.get_ref().0.reap();
+            readable.get_ref().reap();
         }
     });
     Ok(ring)
-}
-
-struct RingFd(Rc<Ring>);
-
-impl std::os::fd::AsRawFd for RingFd {
-    fn as_raw_fd(&self) -> std::os::fd::RawFd {
-        self.0.as_raw_fd()
-    }
 }
 
 /// Makes [`stay_awake`] take effect on this core.

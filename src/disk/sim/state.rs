@@ -137,7 +137,9 @@ impl State {
 
     pub fn used_bytes(&self) -> u64 {
         let size = |node: &Node| match node {
-            Node::File(number) => self.inodes.get(number).map_or(0, |inode| allocated(inode.contents.live.len) as u64),
+            Node::File(number) => {
+                self.inodes.get(number).map_or(0, |inode| allocated(inode.contents.live.len) as u64)
+            }
             Node::Directory => 0,
         };
         self.names.live.values().map(size).sum()

@@ -1,0 +1,32 @@
+//! The conversions that every log's append accepts.
+
+/// Implements `From` for strings and byte buffers, through the type's `new(Bytes)`. Owned ones are
+/// moved and borrowed ones copied.
+macro_rules! from_payloads {
+    ($record:ty) => {
+        $crate::commit::from_payloads!($record, owned: ::bytes::Bytes, Vec<u8>, String);
+        $crate::commit::from_payloads!($record, borrowed: [u8], str, Vec<u8>, String);
+
+        impl<const N: usize> From<&[u8; N]> for $record {
+            fn from(data: &[u8; N]) -> Self {
+                Self::from(&data[..])
+            }
+        }
+    };
+    ($record:ty, owned: $($payload:ty),*) => {$(
+        impl From<$payload> for $record {
+            fn from(data: $payload) -> Self {
+                Self::new(::bytes::Bytes::from(data))
+            }
+        }
+    )*};
+    ($record:ty, borrowed: $($payload:ty),*) => {$(
+        impl From<&$payload> for $record {
+            fn from(data: &$payload) -> Self {
+                Self::new(::bytes::Bytes::copy_from_slice(data.as_ref()))
+            }
+        }
+    )*};
+}
+
+pub(crate) use from_payloads;

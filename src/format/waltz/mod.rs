@@ -1,0 +1,52 @@
+//! Waltz Storage's files, and the side file that holds what they have no room for.
+//!
+//! Integers are big-endian. `docs/format.md` has the layouts.
+
+pub(crate) mod control;
+pub(crate) mod record;
+pub(crate) mod segment;
+pub(crate) mod side;
+#[cfg(test)]
+mod tests;
+
+/// Every file starts with a header of this size.
+pub(crate) const HEADER_BYTES: u64 = 128;
+
+/// The highest id, session or mark: they are signed on disk.
+pub(crate) const ID_LIMIT: u64 = i64::MAX as u64;
+
+/// What is wrong with a header or a slot, and where in the file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Invalid {
+    pub offset: u64,
+    pub cause: String,
+}
+
+impl Invalid {
+    fn at(offset: u64, cause: impl Into<String>) -> Self {
+        Self { offset, cause: cause.into() }
+    }
+
+    pub fn in_file(self, path: &std::path::Path) -> crate::Error {
+        crate::Error::damaged(path, self.offset, None, self.cause)
+    }
+}
+
+/// Reads a number for which anything negative means none.
+pub(crate) fn optional(value: i64) -> Option<u64> {
+    u64::try_from(value).ok()
+}
+
+/// Writes none as −1.
+pub(crate) fn or_minus_one(value: Option<u64>) -> i64 {
+    value.map_or(-1, |value| value as i64)
+}
+
+/// The header of `file`, after its version.
+fn versioned_header(file: &[u8]) -> Result<&[u8], Invalid> {
+    match file.get(..HEADER_BYTES as usize) {
+        Some([0, 0, 0, 0, rest @ ..]) => Ok(rest),
+        Some(_) => Err(Invalid::at(0, "the format version is not 0")),
+        None => Err(Invalid::at(file.len() as u64, "the file ends within its header")),
+    }
+}

@@ -1,0 +1,104 @@
+//! The side file: galop's own state per partition, kept apart so that Waltz's files stay exact.
+//!
+//! An entry is two identical copies within one sector, so an update is atomic and one flipped bit
+//! loses nothing.
+
+use bytes::{Buf, BufMut};
+use uuid::Uuid;
+
+use super::{HEADER_BYTES, ID_LIMIT, Invalid, optional, or_minus_one};
+use crate::ids::{PartitionId, SessionId};
+
+const MAGIC: &[u8; 8] = b"galopctl";
+const VERSION: u32 = 1;
+const COPY_BYTES: usize = 32;
+
+const UNREADABLE: u32 = 1;
+const UNWRITABLE: u32 = 2;
+const CUT_BELOW_MARK: u32 = 4;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SideState {
+    /// The highest session seen on any request.
+    pub fence: Option<SessionId>,
+    /// Everything below this id is purged.
+    pub first_id: u64,
+    pub unreadable: bool,
+    pub unwritable: bool,
+    /// The log was truncated below the local low-water mark, so the mark proves nothing.
+    pub cut_below_mark: bool,
+}
+
+impl SideState {
+    /// Both copies.
+    pub fn encode(&self) -> Vec<u8> {
+        let flag = |on, flag| if on { flag } else { 0 };
+        let mut out = Vec::with_capacity(2 * COPY_BYTES);
+        out.put_i64(or_minus_one(self.fence.map(|session| session.0)));
+        out.put_u64(self.first_id);
+        out.put_u32(
+            flag(self.unreadable, UNREADABLE)
+                | flag(self.unwritable, UNWRITABLE)
+                | flag(self.cut_below_mark, CUT_BELOW_MARK),
+        );
+        out.put_u64(0);
+        out.put_u32(crc32c::crc32c(&out));
+        out.extend_from_within(..);
+        out
+    }
+
+    fn decode(copy: &[u8]) -> Option<Self> {
+        let (mut fields, checksum) = copy.split_at(COPY_BYTES - 4);
+        let is_valid = crc32c::crc32c(fields).to_be_bytes() == checksum;
+        let (fence, first_id, flags) = (fields.get_i64(), fields.get_u64(), fields.get_u32());
+        (is_valid && first_id <= ID_LIMIT).then_some(Self {
+            fence: optional(fence).map(SessionId),
+            first_id,
+            unreadable: flags & UNREADABLE != 0,
+            unwritable: flags & UNWRITABLE != 0,
+            cut_below_mark: flags & CUT_BELOW_MARK != 0,
+        })
+    }
+}
+
+pub(crate) fn entry_offset(partition: PartitionId) -> u64 {
+    HEADER_BYTES + u64::from(partition.0) * 2 * COPY_BYTES as u64
+}
+
+fn encode_header(key: Uuid) -> Vec<u8> {
+    let mut out = MAGIC.to_vec();
+    out.put_u32(VERSION);
+    out.put_u128(key.as_u128());
+    out.resize(HEADER_BYTES as usize, 0);
+    out
+}
+
+pub(crate) fn encode(key: Uuid, states: impl IntoIterator<Item = SideState>) -> Vec<u8> {
+    let mut out = encode_header(key);
+    out.extend(states.into_iter().flat_map(|state| state.encode()));
+    out
+}
+
+pub(crate) fn check_header(file: &[u8], key: Uuid) -> Result<(), Invalid> {
+    let expected = encode_header(key);
+    let fields = [
+        (0..8, "the magic is wrong"),
+        (8..12, "the format version is not 1"),
+        (12..28, "the key is not the control file's"),
+    ];
+    match fields.into_iter().find(|(range, _)| file.get(range.clone()) != expected.get(range.clone())) {
+        Some((range, cause)) => Err(Invalid::at(range.start as u64, cause)),
+        None => Ok(()),
+    }
+}
+
+/// A partition's state, and whether both its copies are valid.
+pub(crate) fn decode_entry(file: &[u8], partition: PartitionId) -> Result<(SideState, bool), Invalid> {
+    let offset = entry_offset(partition);
+    let copy = |index: usize| {
+        SideState::decode(file.get(offset as usize + index * COPY_BYTES..)?.get(..COPY_BYTES)?)
+    };
+    let (first, second) = (copy(0), copy(1));
+    let invalid = || Invalid::at(offset, format!("the entry of partition {partition} has no valid copy"));
+    Ok((first.or(second).ok_or_else(invalid)?, first == second))
+}

@@ -1,0 +1,322 @@
+//! A partition's segments, in order, and the changes to their files.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use super::control::Saved;
+use super::fetch::View;
+use super::layout::Folder;
+use super::recovery::{CHECKPOINT_BYTES, CHECKPOINT_RECORDS, Cleanup, Recovered, recover};
+use super::segment::{Files, Segment};
+use crate::commit::{Appender, Background, Commit};
+use crate::disk::{Access, BLOCK_BYTES, File};
+use crate::error::{Error, Result};
+use crate::format::waltz::HEADER_BYTES;
+use crate::format::waltz::record::Record;
+use crate::format::waltz::segment::entry_offset;
+
+pub(super) struct Chain {
+    pub files: Rc<Files>,
+    pub background: Background,
+    /// Open only between an append and the next rollover, truncation or failure.
+    pub appender: Option<Appender>,
+    /// What is wrong with the log's end.
+    pub damage: Option<Error>,
+    segment_bytes: u64,
+    /// Shared with the reads in progress.
+    segments: Rc<Vec<Rc<Segment>>>,
+    first_id: u64,
+    cleanup: Option<Cleanup>,
+    /// Where the records that are not yet durable start.
+    staged: VecDeque<u64>,
+    checkpoints: Rc<Checkpoints>,
+}
+
+#[derive(Default)]
+struct Checkpoints {
+    is_running: Cell<bool>,
+    due: Cell<Option<Rc<Segment>>>,
+    failure: RefCell<Option<Error>>,
+}
+
+impl Chain {
+    /// A chain that shows as empty until it is [recovered](Self::recover).
+    pub fn new(files: Rc<Files>, segment_bytes: u64) -> Self {
+        Self {
+            files,
+            background: Background::new(),
+            appender: None,
+            damage: None,
+            segment_bytes,
+            segments: Rc::default(),
+            first_id: 0,
+            cleanup: None,
+            staged: VecDeque::new(),
+            checkpoints: Rc::default(),
+        }
+    }
+
+    /// Reads the chain from the disk. On a full disk the cleaning up waits for the first append.
+    pub async fn recover(&mut self, saved: &Saved) -> Result<()> {
+        self.files.cache.clear();
+        let Recovered { segments, damage, cleanup } = recover(&self.files, saved).await?;
+        (self.segments, self.damage, self.cleanup) = (Rc::new(segments), damage, cleanup);
+        self.first_id = saved.side.first_id;
+        let result = self.prepare().await;
+        self.files.cache.clear();
+        result.or_else(|error| if error.is_shortage() || self.damage.is_some() { Ok(()) } else { Err(error) })
+    }
+
+    pub fn segments(&self) -> &[Rc<Segment>] {
+        &self.segments
+    }
+
+    pub fn first_id(&self) -> u64 {
+        self.first_id
+    }
+
+    /// The id after the last durable record.
+    pub fn durable_end(&self) -> u64 {
+        self.segments.last().map_or(0, |last| last.end_id.get()).max(self.first_id)
+    }
+
+    /// The id that the next staged record gets.
+    pub fn next_id(&self) -> u64 {
+        self.durable_end() + self.staged.len() as u64
+    }
+
+    pub fn view(&self, truncations: u64, chunk_bytes: u64) -> View {
+        View {
+            files: self.files.clone(),
+            segments: self.segments.clone(),
+            first_id: self.first_id,
+            truncations,
+            chunk_bytes,
+        }
+    }
+
+    /// Whether the next record may be staged now.
+    pub fn has_room(&self) -> bool {
+        self.appender
+            .as_ref()
+            .is_some_and(|appender| !appender.is_full() && !self.is_past_limit(appender.end()))
+    }
+
+    fn is_past_limit(&self, segment_end: u64) -> bool {
+        segment_end > self.segment_bytes.max(HEADER_BYTES)
+    }
+
+    /// Adds a record to the next group. There must be [room](Self::has_room).
+    pub fn stage(&mut self, record: &Record) {
+        let appender = self.appender.as_mut().expect("the caller made room");
+        self.staged.push_back(appender.end());
+        record.encode(appender.stage(record.stored_bytes()));
+    }
+
+    /// Makes [room](Self::has_room), starting a new segment if it is due. Nothing may be staged.
+    pub async fn make_room(&mut self) -> Result<()> {
+        if self.has_room() {
+            return Ok(());
+        }
+        self.close_appender().await?;
+        self.prepare().await?;
+        let mut last = self.last().clone();
+        if self.is_past_limit(last.end_offset.get()) {
+            last.checkpoint().await?;
+            last = Segment::create(&self.files, last.end_id.get()).await?;
+            Rc::make_mut(&mut self.segments).push(last.clone());
+        }
+        let file =
+            self.files.disk.open_direct(&self.files.folder.data_path(last.first_id), Access::Write).await?;
+        let zero_limit = self.segment_bytes.saturating_add(BLOCK_BYTES as u64);
+        self.appender = Some(Appender::open(file, last.end_offset.get(), zero_limit).await?);
+        Ok(())
+    }
+
+    fn last(&self) -> &Rc<Segment> {
+        self.segments.last().expect("a prepared chain has a segment")
+    }
+
+    /// Makes sure that there is a last segment with nothing after its records.
+    async fn prepare(&mut self) -> Result<()> {
+        if let Some(damage) = &self.damage {
+            return Err(damage.clone());
+        }
+        if self.segments.is_empty() {
+            self.files.disk.create_directories(&self.files.folder.path).await?;
+            self.segments = Rc::new(vec![Segment::create(&self.files, self.first_id).await?]);
+        }
+        if let (Some(cleanup), Some(last)) = (&mut self.cleanup, self.segments.last()) {
+            cleanup.run(last).await?;
+        }
+        self.cleanup = None;
+        Ok(())
+    }
+
+    /// Takes note of a durable group, and returns how many records it held.
+    pub fn committed(&mut self, commit: Commit) -> u64 {
+        let count = self.staged.partition_point(|&offset| offset < commit.end);
+        let last = self.last().clone();
+        let (old_id, old_offset) = (last.end_id.get(), last.end_offset.get());
+        last.extend(self.staged.drain(..count), commit.end);
+        last.modified.set(self.files.disk.now());
+        if last.end_id.get() / CHECKPOINT_RECORDS > old_id / CHECKPOINT_RECORDS
+            || commit.end / CHECKPOINT_BYTES > old_offset / CHECKPOINT_BYTES
+        {
+            self.checkpoint_soon(last);
+        }
+        count as u64
+    }
+
+    /// One checkpoint runs at a time, and the next serves all that fell due meanwhile.
+    fn checkpoint_soon(&self, segment: Rc<Segment>) {
+        let checkpoints = self.checkpoints.clone();
+        checkpoints.due.set(Some(segment));
+        if checkpoints.is_running.replace(true) {
+            return;
+        }
+        self.background.spawn(async move {
+            while let Some(segment) = checkpoints.due.take() {
+                // After a shortage the entries are still in memory, for the next checkpoint.
+                if let Err(error) = segment.checkpoint().await
+                    && !error.is_shortage()
+                {
+                    checkpoints.failure.replace(Some(error));
+                    break;
+                }
+            }
+            checkpoints.is_running.set(false);
+        });
+    }
+
+    pub fn take_checkpoint_failure(&self) -> Option<Error> {
+        self.checkpoints.failure.take()
+    }
+
+    /// Gives up the appender and all that is not durable, without touching the file.
+    pub async fn abandon_appender(&mut self) -> Option<File> {
+        self.staged.clear();
+        Some(self.appender.take()?.into_file().await)
+    }
+
+    /// Gives up the appender, and cuts the zeros and anything else that follows the durable records.
+    pub async fn close_appender(&mut self) -> Result<()> {
+        match self.abandon_appender().await {
+            Some(file) => file.cut(self.last().end_offset.get()).await.map_err(Error::into_stopped),
+            None => Ok(()),
+        }
+    }
+
+    /// Waits for all that uses the files, then leaves them trimmed and fully indexed.
+    pub async fn quiesce(&mut self) -> Result<()> {
+        self.background.finished().await;
+        self.files.cache.clear();
+        self.close_appender().await?;
+        // An index that finds no room is completed by the next open.
+        self.checkpoint().await.or_else(|error| if error.is_shortage() { Ok(()) } else { Err(error) })
+    }
+
+    /// Brings the last segment's index up to date.
+    pub async fn checkpoint(&self) -> Result<()> {
+        match self.segments.last() {
+            Some(last) if self.damage.is_none() => last.checkpoint().await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Stops serving the records from `id` on, after their removal failed part-way.
+    pub fn hide_from(&mut self, id: u64) {
+        Rc::make_mut(&mut self.segments).retain(|segment| segment.first_id < id);
+        if let Some(last) = self.segments.last() {
+            last.end_id.set(id);
+            last.is_frozen.set(true);
+        }
+    }
+
+    /// Shows as empty from now on. The chain must be [quiet](Self::quiesce).
+    pub fn forget(&mut self) {
+        *self = Self::new(self.files.clone(), self.segment_bytes);
+    }
+
+    /// Where the segment that holds `id` must be cut to remove it: its first id and the offset.
+    pub async fn find_cut(&self, id: u64) -> Result<(u64, u64)> {
+        let holder =
+            self.segments.iter().rfind(|segment| segment.first_id <= id).map(|segment| segment.first_id);
+        let Some(first_id) = holder.filter(|&first_id| first_id < id && self.first_id < id) else {
+            return Ok((id, HEADER_BYTES));
+        };
+        let view = self.view(0, 0);
+        match view.locate(id - 1).await {
+            Ok((record, offset)) => Ok((first_id, offset + record.stored_bytes() as u64)),
+            Err(error) if error.is_damage() => Ok((first_id, view.locate(id).await.map_err(|_| error)?.1)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Removes the records from `id` on, at a place that [`find_cut`](Self::find_cut) gave. A crash
+    /// leaves some prefix of the log. The chain must be quiet, and be recovered afterwards.
+    pub async fn cut(&mut self, id: u64, (first_id, offset): (u64, u64)) -> Result<()> {
+        let Files { disk, folder, .. } = &*self.files;
+        self.remove_from(first_id + 1).await?;
+        if id == first_id {
+            return Segment::create(&self.files, id).await.map(drop);
+        }
+        self.shorten_index(first_id, id - first_id).await?;
+        disk.open_direct(&folder.data_path(first_id), Access::Write).await?.cut(offset).await
+    }
+
+    /// Removes the segments that start at `first_id` or later, last first so that no gap can show.
+    pub async fn remove_from(&self, first_id: u64) -> Result<()> {
+        let Files { disk, folder, cache } = &*self.files;
+        cache.clear();
+        for listed in folder.list(disk).await?.iter().rev().take_while(|listed| listed.first_id >= first_id) {
+            // Entries without their segment would pass for a loss.
+            self.shorten_index(listed.first_id, 0).await?;
+            for path in [folder.data_path(listed.first_id), folder.index_path(listed.first_id)] {
+                disk.remove(&path).await?;
+                disk.sync_directory(&folder.path).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn shorten_index(&self, first_id: u64, entries: u64) -> Result<()> {
+        match self.files.disk.open(&self.files.folder.index_path(first_id), Access::Write).await {
+            Ok(file) => file.cut(file.len().await?.min(entry_offset(entries))).await,
+            Err(error) if error.is_missing_file() => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Hides the records before `first_id`, once that mark is durable, and returns the work of
+    /// removing the files that hold only those. A mark past the end needs a quiet chain.
+    pub fn purge(&mut self, first_id: u64) -> impl Future<Output = Result<()>> + use<> {
+        let purged = if first_id > self.durable_end() {
+            self.cleanup = None;
+            self.segments.len()
+        } else {
+            self.segments.partition_point(|segment| segment.first_id <= first_id).saturating_sub(1)
+        };
+        Rc::make_mut(&mut self.segments).drain(..purged);
+        self.first_id = first_id;
+        let keep_from = self.segments.first().map_or(first_id, |segment| segment.first_id);
+        let files = self.files.clone();
+        async move {
+            let Files { disk, folder, cache } = &*files;
+            cache.clear();
+            let mut listing = folder.list(disk).await?;
+            listing.retain(|listed| listed.first_id < keep_from);
+            // Waltz cannot open a segment without an index, so the indexes go last.
+            for path in [Folder::data_path, Folder::index_path] {
+                for listed in &listing {
+                    disk.remove(&path(folder, listed.first_id)).await?;
+                }
+                if !listing.is_empty() {
+                    disk.sync_directory(&folder.path).await?;
+                }
+            }
+            Ok(())
+        }
+    }
+}

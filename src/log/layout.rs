@@ -1,0 +1,114 @@
+//! The names of a store's files.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use uuid::Uuid;
+
+use crate::disk::{Disk, Entry};
+use crate::error::{Error, Result};
+use crate::format::waltz::segment::{SegmentHeader, entry_count};
+use crate::format::waltz::{HEADER_BYTES, ID_LIMIT};
+use crate::ids::{PartitionId, TransactionId};
+
+pub(crate) const CONTROL_FILE: &str = "waltz-storage.ctl";
+pub(super) const SIDE_FILE: &str = "galop.ctl";
+
+/// One partition's directory, and what the headers in it must say.
+#[derive(Clone, Debug)]
+pub(super) struct Folder {
+    pub path: PathBuf,
+    pub key: Uuid,
+    pub partition: PartitionId,
+}
+
+/// A segment as the directory shows it. Either of its files may be absent.
+#[derive(Clone, Debug)]
+pub(super) struct Listed {
+    pub first_id: u64,
+    pub data: Option<Entry>,
+    pub index: Option<Entry>,
+}
+
+impl Listed {
+    pub fn indexed(&self) -> u64 {
+        self.index.as_ref().map_or(0, |index| entry_count(index.size_bytes))
+    }
+
+    /// Whether it is what a crash within Waltz's creation of a segment leaves: no header, no records.
+    pub fn is_unfinished(&self) -> bool {
+        self.indexed() == 0 && self.data.as_ref().is_some_and(|data| data.size_bytes < HEADER_BYTES)
+    }
+}
+
+impl Folder {
+    pub fn new(store: &Path, key: Uuid, partition: PartitionId) -> Self {
+        Self { path: store.join(partition.to_string()), key, partition }
+    }
+
+    pub fn data_path(&self, first_id: u64) -> PathBuf {
+        self.path.join(format!("{first_id:019}.seg"))
+    }
+
+    pub fn index_path(&self, first_id: u64) -> PathBuf {
+        self.path.join(format!("{first_id:019}.idx"))
+    }
+
+    pub fn header(&self, first_id: u64, created_ms: i64) -> SegmentHeader {
+        SegmentHeader { created_ms, key: self.key, partition: self.partition, first_id }
+    }
+
+    /// Checks the header of a segment or index that was read from `path`.
+    pub fn check_header(&self, first_id: u64, bytes: &[u8], path: &Path) -> Result<()> {
+        let checked = self.header(first_id, 0).check(bytes);
+        checked.map_err(|invalid| Error::damaged(path, invalid.offset, Some(first_id), invalid.cause))
+    }
+
+    /// Every segment and index, in order.
+    pub async fn list(&self, disk: &Disk) -> Result<Vec<Listed>> {
+        let entries = match disk.list(&self.path).await {
+            Err(error) if error.is_missing_file() => Vec::new(),
+            result => result?,
+        };
+        let mut segments = BTreeMap::new();
+        for entry in entries {
+            let Some((first_id, is_index)) = parse_name(&entry.name) else { continue };
+            let listed = segments.entry(first_id).or_insert(Listed { first_id, data: None, index: None });
+            *if is_index { &mut listed.index } else { &mut listed.data } = Some(entry);
+        }
+        Ok(segments.into_values().collect())
+    }
+
+    /// The segments that may hold records from `first_id` on. An index with entries but no segment
+    /// counts: it is the only trace of a lost last segment.
+    pub async fn list_live(&self, disk: &Disk, first_id: u64) -> Result<Vec<Listed>> {
+        let mut segments = self.list(disk).await?;
+        segments.retain(|listed| {
+            listed.data.is_some() || listed.indexed() > first_id.saturating_sub(listed.first_id)
+        });
+        let purged = segments.partition_point(|listed| listed.first_id <= first_id).saturating_sub(1);
+        Ok(segments.split_off(purged))
+    }
+}
+
+/// The first id in a file's name, and whether the file is an index.
+pub(super) fn parse_name(name: &str) -> Option<(u64, bool)> {
+    let (digits, extension) = name.split_at_checked(19)?;
+    let is_index = match extension {
+        ".seg" => false,
+        ".idx" => true,
+        _ => return None,
+    };
+    let first_id = digits.bytes().all(|byte| byte.is_ascii_digit()).then(|| digits.parse().ok())??;
+    (first_id <= ID_LIMIT).then_some((first_id, is_index))
+}
+
+/// The error for `ids`, which are in no file.
+pub(super) fn gap(path: PathBuf, ids: Range<u64>) -> Error {
+    Error::Gap {
+        path,
+        first: TransactionId(ids.start),
+        last: TransactionId(ids.end.saturating_sub(1).max(ids.start)),
+    }
+}

@@ -1,0 +1,36 @@
+//! The partition log: a directory of numbered partitions, each a sequence of records with ids that
+//! have no gaps. Its files are those of Waltz Storage.
+//!
+//! [`Store`] and [`Partition`] write and read. [`Inspector`] reads a store's files without opening
+//! it, also beside a writer.
+
+mod chain;
+mod control;
+mod fetch;
+mod layout;
+mod new_record;
+mod offline;
+mod options;
+mod owner;
+mod partition;
+mod reader;
+mod recovery;
+mod request;
+mod scan;
+mod segment;
+mod status;
+mod store;
+#[cfg(test)]
+mod tests;
+mod triage;
+
+pub use new_record::NewRecord;
+pub use offline::{Inspector, PartitionSummary, Records, SegmentSummary, Verification};
+pub use options::Options;
+pub use partition::Partition;
+pub use reader::Reader;
+pub use status::{CommitReport, Observer, Status};
+pub use store::Store;
+
+pub use crate::format::waltz::control::SessionInfo;
+pub use crate::format::waltz::record::{Record, RecordHeader};

@@ -1,0 +1,68 @@
+//! A record on its way in.
+
+use bytes::Bytes;
+
+use crate::format::waltz::record::Record;
+use crate::ids::{RequestId, TransactionId};
+
+/// A record to append. Strings and byte buffers convert into one, so this type is needed only to
+/// set the other fields.
+///
+/// ```
+/// use galop::{TransactionId, log::NewRecord};
+///
+/// let record = NewRecord::new("data").id(TransactionId(7)).header(1);
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct NewRecord {
+    pub(super) record: Record,
+    pub(super) has_id: bool,
+}
+
+impl NewRecord {
+    /// A record that takes the log's next id. The data's checksum is computed here, on the
+    /// caller's thread.
+    pub fn new(data: impl Into<Bytes>) -> Self {
+        let data = data.into();
+        let checksum = crc32fast::hash(&data);
+        let record =
+            Record { id: TransactionId(0), request_id: RequestId::default(), header: 0, checksum, data };
+        Self { record, has_id: false }
+    }
+
+    /// Appends it only if this is the log's next id, and else fails with
+    /// [`Error::OutOfOrder`](crate::Error::OutOfOrder).
+    pub fn id(mut self, id: TransactionId) -> Self {
+        self.record.id = id;
+        self.has_id = true;
+        self
+    }
+
+    /// Sets [`Record::request_id`].
+    pub fn request_id(mut self, request_id: RequestId) -> Self {
+        self.record.request_id = request_id;
+        self
+    }
+
+    /// Sets [`Record::header`].
+    pub fn header(mut self, header: i32) -> Self {
+        self.record.header = header;
+        self
+    }
+
+    /// The CRC-32/IEEE of the data.
+    pub fn checksum(&self) -> u32 {
+        self.record.checksum
+    }
+}
+
+/// A copy of a stored record, with its id.
+impl From<Record> for NewRecord {
+    fn from(record: Record) -> Self {
+        // The fields are public, so the checksum may no longer be the data's.
+        Self::new(record.data).id(record.id).request_id(record.request_id).header(record.header)
+    }
+}
+
+crate::commit::from_payloads!(NewRecord);

@@ -1,0 +1,158 @@
+//! Reading a partition's records across its segments, while a writer may be adding to them.
+
+use std::path::Path;
+
+use super::source::{Link, Source};
+use crate::error::{Error, Result};
+use crate::format::waltz::record::Record;
+use crate::ids::TransactionId;
+use crate::log::layout::gap;
+use crate::log::scan::{Scanner, Step, check_header, probe};
+
+pub(in crate::log) struct Cursor {
+    source: Source,
+    /// `None` until the first segment is found, if reading starts at the first record.
+    next_id: Option<u64>,
+    /// The open segment's first id and scanner.
+    open: Option<(u64, Scanner)>,
+    /// The segments after it.
+    rest: std::vec::IntoIter<Link>,
+    /// The record last returned, to go on from and to notice a truncation by.
+    last: Option<Last>,
+    has_listed: bool,
+    has_failed: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Last {
+    segment: u64,
+    offset: u64,
+    id: u64,
+    checksum: u32,
+}
+
+impl Cursor {
+    pub fn new(source: Source, from: Option<u64>) -> Self {
+        let rest = Vec::new().into_iter();
+        Self { source, next_id: from, open: None, rest, last: None, has_listed: false, has_failed: false }
+    }
+
+    pub fn directory(&self) -> &Path {
+        &self.source.folder.path
+    }
+
+    pub async fn next(&mut self) -> Option<Result<Record>> {
+        if self.has_failed {
+            return None;
+        }
+        let result = self.advance().await;
+        self.has_failed = result.as_ref().is_err_and(|error| !error.is_damage());
+        result.transpose()
+    }
+
+    async fn advance(&mut self) -> Result<Option<Record>> {
+        // Having just listed the directory, the end of the last segment is the end.
+        let mut is_fresh = false;
+        loop {
+            let Some((segment, scanner)) = &mut self.open else {
+                if let Some(link) = self.rest.next() {
+                    Box::pin(self.enter(link)).await?;
+                } else if std::mem::replace(&mut is_fresh, true) {
+                    return Ok(None);
+                } else {
+                    Box::pin(self.list()).await?;
+                }
+                continue;
+            };
+            let next_id = self.next_id.unwrap_or_default();
+            match scanner.next().await? {
+                Step::Record { record, offset } if record.id.0 >= next_id => {
+                    self.last =
+                        Some(Last { segment: *segment, offset, id: record.id.0, checksum: record.checksum });
+                    self.next_id = Some(record.id.0 + 1);
+                    return Ok(Some(record));
+                }
+                Step::Damaged { error, ids, .. } if ids.end > next_id => {
+                    self.next_id = Some(ids.end);
+                    return Err(error);
+                }
+                Step::Record { .. } | Step::Damaged { .. } => {}
+                Step::End => self.open = None,
+            }
+        }
+    }
+
+    async fn list(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.has_listed, true) {
+            // Damage here would be reported again at every look.
+            self.source
+                .reload()
+                .await
+                .or_else(|error| if error.is_damage() { Ok(()) } else { Err(error) })?;
+        }
+        let (first_id, mut links) = self.source.list().await?;
+        let next_id = *self.next_id.get_or_insert(first_id);
+        if next_id < first_id {
+            return Err(Error::Purged { id: TransactionId(next_id), first: TransactionId(first_id) });
+        }
+        self.last = self.last.filter(|last| last.id >= first_id);
+        let from = self.last.map_or(next_id, |last| last.id);
+        let holder = links.partition_point(|(listed, _)| listed.first_id <= from);
+        self.rest = links.split_off(holder.saturating_sub(1)).into_iter();
+        match (self.rest.as_slice().first(), self.last) {
+            (first, Some(last)) if first.is_none_or(|(listed, _)| listed.first_id != last.segment) => {
+                Err(truncated(last))
+            }
+            (Some((listed, _)), _) if listed.first_id > next_id => {
+                self.next_id = Some(listed.first_id);
+                Err(gap(self.source.folder.data_path(next_id), next_id..listed.first_id))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn enter(&mut self, link: Link) -> Result<()> {
+        let (listed, sealed_end) = &link;
+        let (first_id, next_id) = (listed.first_id, self.next_id.unwrap_or_default());
+        if listed.is_unfinished() && sealed_end.is_none() {
+            return Ok(());
+        }
+        let opened = async {
+            let mut scanner = self.source.scan(&link).await?;
+            check_header(&mut scanner.window, &self.source.folder, first_id).await??;
+            Ok::<_, Error>(scanner)
+        };
+        let mut scanner = match opened.await {
+            // Purged or truncated since it was listed.
+            Err(error) if error.is_missing_file() && listed.data.is_some() => return self.list().await,
+            Err(error) if error.is_missing_file() || error.is_damage() => {
+                let end = sealed_end.unwrap_or(first_id + listed.indexed().max(1));
+                self.next_id = Some(end.max(next_id));
+                let missing = gap(self.source.folder.data_path(first_id), first_id..end);
+                return if end <= next_id {
+                    Ok(())
+                } else {
+                    Err(if error.is_damage() { error } else { missing })
+                };
+            }
+            result => result?,
+        };
+        match self.last.filter(|last| last.segment == first_id) {
+            Some(last)
+                if probe(&mut scanner.window, last.offset, last.id)
+                    .await?
+                    .is_ok_and(|record| record.checksum == last.checksum) =>
+            {
+                (scanner.offset, scanner.next_id) = (last.offset, last.id);
+            }
+            Some(last) => return Err(truncated(last)),
+            None => scanner.seek_near(next_id).await?,
+        }
+        self.open = Some((first_id, scanner));
+        Ok(())
+    }
+}
+
+fn truncated(last: Last) -> Error {
+    Error::Truncated { from: TransactionId(last.id) }
+}

@@ -1,0 +1,118 @@
+//! Reading a store's files without opening it: no lock, no threads, and no change to any file.
+
+mod cursor;
+mod source;
+mod summary;
+mod verify;
+
+use std::path::Path;
+
+use uuid::Uuid;
+
+pub(super) use self::cursor::Cursor;
+pub(super) use self::source::{Scope, Source};
+pub use self::summary::{PartitionSummary, SegmentSummary};
+pub use self::verify::Verification;
+pub(super) use self::verify::verify;
+use crate::disk::{Disk, Watch};
+use crate::error::{Error, Result};
+use crate::format::waltz::record::Record;
+use crate::ids::{PartitionId, TransactionId};
+use crate::runtime::block_on;
+
+/// A read-only view of a store's files. It works on a read-only or full disk and beside a live
+/// writer, whose last group it may see a moment before that is acknowledged. Its calls block.
+#[derive(Clone)]
+pub struct Inspector {
+    scope: Scope,
+}
+
+impl Inspector {
+    /// Looks at a store's directory or control file, one partition's directory, or one segment or index.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self { scope: block_on(Scope::open(&Disk::blocking(), path.as_ref()))? })
+    }
+
+    /// The store's key.
+    pub fn key(&self) -> Uuid {
+        self.scope.key
+    }
+
+    /// The partitions in view, assigned or not.
+    pub fn partitions(&self) -> impl ExactSizeIterator<Item = PartitionId> + use<> {
+        self.scope.partitions.clone().map(PartitionId)
+    }
+
+    fn source(&self, partition: PartitionId) -> Result<Source> {
+        self.scope.source(Disk::blocking(), partition)
+    }
+
+    /// A partition's marks and segments. It reads only the tail.
+    pub fn summary(&self, partition: impl Into<PartitionId>) -> Result<PartitionSummary> {
+        block_on(summary::summarise(&self.source(partition.into())?))
+    }
+
+    /// The length of all segments in view, which is what [`verify`](Self::verify) reads.
+    pub fn size_bytes(&self) -> Result<u64> {
+        let size = |partition| {
+            let (_, links) = block_on(self.source(partition)?.list())?;
+            Ok(links.iter().filter_map(|(listed, _)| Some(listed.data.as_ref()?.size_bytes)).sum::<u64>())
+        };
+        self.partitions().map(size).sum()
+    }
+
+    /// A partition's records from `from`, or from the first that is kept.
+    pub fn records(&self, partition: impl Into<PartitionId>, from: Option<TransactionId>) -> Result<Records> {
+        let cursor = Cursor::new(self.source(partition.into())?, from.map(|id| id.0));
+        Ok(Records { cursor, watch: None })
+    }
+
+    /// Checks every header, slot, checksum and index entry, and looks for gaps. `progress` is told
+    /// how many more bytes of segments were read.
+    ///
+    /// # Errors
+    /// Only if a file cannot be read. Damage is in the result.
+    pub fn verify(&self, mut progress: impl FnMut(u64)) -> Result<Verification> {
+        block_on(verify(&Disk::blocking(), &self.scope, &mut progress))
+    }
+}
+
+impl std::fmt::Debug for Inspector {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Inspector").field("partitions", &self.scope.partitions).finish_non_exhaustive()
+    }
+}
+
+/// One partition's records, from [`Inspector::records`].
+///
+/// After [`Error::Damaged`] or [`Error::Gap`] it goes on with the next sound record, and any other
+/// error ends it. After `None` it yields more if the log has grown.
+pub struct Records {
+    cursor: Cursor,
+    watch: Option<Watch>,
+}
+
+impl Records {
+    /// Blocks until the log may have grown, or for a second at most.
+    pub fn wait(&mut self) {
+        match &mut self.watch {
+            Some(watch) => watch.wait(),
+            // It may have grown before we began to watch.
+            None => self.watch = Some(Watch::new(self.cursor.directory())),
+        }
+    }
+}
+
+impl Iterator for Records {
+    type Item = Result<Record, Error>;
+
+    fn next(&mut self) -> Option<Result<Record>> {
+        block_on(self.cursor.next())
+    }
+}
+
+impl std::fmt::Debug for Records {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Records").field("directory", &self.cursor.directory()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,144 @@
+//! What a path stands for: a store, one of its partitions, or one segment.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use uuid::Uuid;
+
+use crate::disk::{Access, Disk};
+use crate::error::{Error, Result};
+use crate::format::waltz::HEADER_BYTES;
+use crate::format::waltz::control::{PARTITION_LIMIT, Slot, Slots};
+use crate::format::waltz::segment::SegmentHeader;
+use crate::format::waltz::side::SideState;
+use crate::ids::PartitionId;
+use crate::log::control::{ControlFiles, Saved};
+use crate::log::layout::{CONTROL_FILE, Folder, Listed, parse_name};
+use crate::log::scan::{IndexFile, Scanner};
+use crate::log::triage::Evidence;
+
+#[derive(Clone)]
+pub(in crate::log) struct Scope {
+    pub key: Uuid,
+    pub partitions: Range<u32>,
+    /// The store's directory and control files, unless the segments were copied out of it.
+    pub store: Option<(PathBuf, ControlFiles)>,
+    /// The directory of the only partition in view.
+    folder: Option<PathBuf>,
+    /// The first id of the only segment in view.
+    segment: Option<u64>,
+}
+
+/// One partition in a [`Scope`].
+pub(in crate::log) struct Source {
+    pub disk: Disk,
+    pub folder: Folder,
+    pub saved: Saved,
+    store: Option<PathBuf>,
+    segment: Option<u64>,
+}
+
+/// A segment, and where it ends if it is sealed.
+pub(in crate::log) type Link = (Listed, Option<u64>);
+
+impl Scope {
+    pub async fn open(disk: &Disk, path: &Path) -> Result<Self> {
+        let not_found = || Error::NotFound { what: "store", path: path.to_owned() };
+        let path = std::path::absolute(path).map_err(|_| not_found())?;
+        let entry = disk.stat(&path).await?.ok_or_else(not_found)?;
+        let (directory, segment) = match path.parent().filter(|_| !entry.is_directory) {
+            Some(parent) if entry.name == CONTROL_FILE => (parent, None),
+            Some(parent) => (parent, Some(parse_name(&entry.name).ok_or_else(not_found)?.0)),
+            None => (&*path, None),
+        };
+        if segment.is_none() && disk.stat(&directory.join(CONTROL_FILE)).await?.is_some() {
+            let files = ControlFiles::read(disk, directory).await?;
+            let (key, partitions) = (files.header.key, 0..files.header.partitions);
+            return Ok(Self {
+                key,
+                partitions,
+                store: Some((directory.to_owned(), files)),
+                folder: None,
+                segment,
+            });
+        }
+
+        let folder = Some(directory.to_owned());
+        let number = directory.file_name().and_then(|name| name.to_str()?.parse::<u32>().ok());
+        if let (Some(store), Some(number)) = (directory.parent(), number)
+            && disk.stat(&store.join(CONTROL_FILE)).await?.is_some()
+        {
+            let files = ControlFiles::read(disk, store).await?;
+            if number < files.header.partitions {
+                let (key, store) = (files.header.key, Some((store.to_owned(), files)));
+                return Ok(Self { key, partitions: number..number + 1, store, folder, segment });
+            }
+        }
+
+        // Without a control file, the first segment's header says whose they are.
+        let unknown = Folder { path: directory.to_owned(), key: Uuid::nil(), partition: PartitionId(0) };
+        let listing = unknown.list(disk).await?.into_iter().filter(|listed| listed.data.is_some());
+        let first_id = segment.or(listing.map(|listed| listed.first_id).next()).ok_or_else(not_found)?;
+        let path = unknown.data_path(first_id);
+        let header = disk.read_file(&path, HEADER_BYTES as usize).await?;
+        let SegmentHeader { key, partition, .. } =
+            SegmentHeader::decode(&header).map_err(|invalid| invalid.in_file(&path))?;
+        if partition.0 >= PARTITION_LIMIT {
+            return Err(Error::damaged(&path, 28, Some(first_id), "the partition number is out of range"));
+        }
+        Ok(Self { key, partitions: partition.0..partition.0 + 1, store: None, folder, segment })
+    }
+
+    pub fn source(&self, disk: Disk, partition: PartitionId) -> Result<Source> {
+        if !self.partitions.contains(&partition.0) {
+            return Err(match self.folder {
+                None => Error::NoSuchPartition { partition, count: self.partitions.end },
+                Some(_) => Error::invalid(format!(
+                    "this path holds partition {}, not {partition}",
+                    self.partitions.start
+                )),
+            });
+        }
+        let slots = Slots { current: Slot::FRESH.assigned(), spare: 0, is_spare_valid: true };
+        let mut saved = Saved { slots, side: SideState::default(), side_copies_agree: true };
+        let mut folder = Folder { path: self.folder.clone().unwrap_or_default(), key: self.key, partition };
+        if let Some((directory, files)) = &self.store {
+            (saved, folder) =
+                (files.partitions[partition.0 as usize], Folder::new(directory, self.key, partition));
+        }
+        let store = self.store.as_ref().map(|(directory, _)| directory.clone());
+        Ok(Source { disk, folder, saved, store, segment: self.segment })
+    }
+}
+
+impl Source {
+    /// Reads the marks again, which a live writer may have moved.
+    pub async fn reload(&mut self) -> Result<()> {
+        if let Some(store) = &self.store {
+            let files = ControlFiles::read(&self.disk, store).await?;
+            self.saved =
+                files.partitions.get(self.folder.partition.0 as usize).copied().unwrap_or(self.saved);
+        }
+        Ok(())
+    }
+
+    /// The first id that should be there, and the segments in view.
+    pub async fn list(&self) -> Result<(u64, Vec<Link>)> {
+        let purged = if self.segment.is_some() { 0 } else { self.saved.side.first_id };
+        let listing = self.folder.list_live(&self.disk, purged).await?;
+        let ends = listing.iter().skip(1).map(|next| Some(next.first_id)).chain([None]);
+        let mut links: Vec<Link> = listing.iter().cloned().zip(ends).collect();
+        links.retain(|(listed, _)| self.segment.is_none_or(|only| only == listed.first_id));
+        let is_whole = self.store.is_some() && self.segment.is_none();
+        Ok((links.first().filter(|_| !is_whole).map_or(purged, |(listed, _)| listed.first_id), links))
+    }
+
+    /// A scanner at the top of a segment.
+    pub async fn scan(&self, (listed, sealed_end): &Link) -> Result<Scanner> {
+        // The index is opened first, so that beside a writer it cannot be ahead of the records.
+        let index = IndexFile::open(&self.disk, &self.folder, listed.first_id).await?;
+        let file = self.disk.open_direct(&self.folder.data_path(listed.first_id), Access::Read).await?;
+        let evidence = Evidence { sealed_end: *sealed_end, durable_mark: self.saved.durable_mark(), index };
+        Scanner::open(file, u64::MAX, listed.first_id, evidence).await
+    }
+}

@@ -1,0 +1,158 @@
+//! How a store is opened.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::status::Observer;
+use super::store::Store;
+use crate::error::{Error, Result};
+use crate::format::waltz::control::PARTITION_LIMIT;
+use crate::runtime::Engine;
+
+/// The highest that [`Options::max_record_bytes`] may be set to.
+const RECORD_LIMIT_BYTES: usize = 1 << 30;
+
+/// Settings for opening a [`Store`].
+///
+/// ```
+/// use galop::log::Options;
+///
+/// # let scratch = tempfile::tempdir().unwrap();
+/// # let directory = scratch.path();
+/// let store = galop::block_on(Options::new().partitions(8).segment_bytes(64 << 20).open(directory))?;
+/// # Ok::<(), galop::Error>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Options {
+    pub(super) engine: Option<Engine>,
+    pub(super) create: bool,
+    pub(super) key: Option<Uuid>,
+    pub(super) partitions: Option<u32>,
+    pub(super) assigned: bool,
+    pub(super) segment_bytes: u64,
+    pub(super) max_record_bytes: usize,
+    pub(super) queue_bytes: usize,
+    pub(super) open_segments: usize,
+    pub(super) observer: Option<Arc<dyn Observer>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            engine: None,
+            create: true,
+            key: None,
+            partitions: None,
+            assigned: true,
+            segment_bytes: 1_000_000_000,
+            max_record_bytes: 16 << 20,
+            queue_bytes: 8 << 20,
+            open_segments: 5,
+            observer: None,
+        }
+    }
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The cores to run on, instead of [`Engine::shared`].
+    pub fn engine(mut self, engine: Engine) -> Self {
+        self.engine = Some(engine);
+        self
+    }
+
+    /// Whether to create the store, and its directory, if there is none. On by default.
+    pub fn create(mut self, create: bool) -> Self {
+        self.create = create;
+        self
+    }
+
+    /// The key that a new store gets and an existing one must have. By default a new store gets a
+    /// random key and any existing one is accepted.
+    pub fn key(mut self, key: Uuid) -> Self {
+        self.key = Some(key);
+        self
+    }
+
+    /// How many partitions a new store gets and an existing one must have, up to 65,536. By default
+    /// a new store gets one and any existing count is accepted. It never changes.
+    pub fn partitions(mut self, count: u32) -> Self {
+        self.partitions = Some(count);
+        self
+    }
+
+    /// Whether a new store's partitions start assigned. On by default.
+    pub fn assigned(mut self, assigned: bool) -> Self {
+        self.assigned = assigned;
+        self
+    }
+
+    /// A new segment starts once the last is longer than this: 1,000,000,000 by default. Space is
+    /// freed a segment at a time.
+    pub fn segment_bytes(mut self, size_bytes: u64) -> Self {
+        self.segment_bytes = size_bytes;
+        self
+    }
+
+    /// The most data that an appended record may hold: 16 MiB by default, 1 GiB at most. A batch may
+    /// take 256 MiB, or one such record if that is more. Larger records already stored stay readable.
+    pub fn max_record_bytes(mut self, size_bytes: usize) -> Self {
+        self.max_record_bytes = size_bytes;
+        self
+    }
+
+    /// How much may queue for one partition before callers have to wait: 8 MiB by default. A larger
+    /// request goes in alone.
+    pub fn queue_bytes(mut self, size_bytes: usize) -> Self {
+        self.queue_bytes = size_bytes;
+        self
+    }
+
+    /// How many segments of one partition stay open for reading, at two descriptors each: 5 by default.
+    pub fn open_segments(mut self, count: usize) -> Self {
+        self.open_segments = count;
+        self
+    }
+
+    /// Who is told of commits and disk failures.
+    pub fn observer(mut self, observer: Arc<dyn Observer>) -> Self {
+        self.observer = Some(observer);
+        self
+    }
+
+    /// Opens the store in `directory` for writing, recovering from any crash.
+    ///
+    /// # Errors
+    /// [`Error::Locked`] if it has a writer, [`Error::Mismatch`] if its key or partition count is
+    /// not the one asked for, [`Error::Damaged`] if a control file is. Damage to records does not
+    /// fail the open: see [`Status::failure`](super::Status::failure).
+    pub async fn open(&self, directory: impl AsRef<Path>) -> Result<Store> {
+        if let Some(count) = self.partitions.filter(|count| !(1..=PARTITION_LIMIT).contains(count)) {
+            return Err(Error::invalid(format!(
+                "a store has 1 to {PARTITION_LIMIT} partitions, not {count}"
+            )));
+        }
+        Error::check_size("a record size limit", self.max_record_bytes, RECORD_LIMIT_BYTES)?;
+        Store::start(self.clone(), directory.as_ref()).await
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // The key is the cluster's credential, so it is left out.
+        f.debug_struct("Options")
+            .field("partitions", &self.partitions)
+            .field("segment_bytes", &self.segment_bytes)
+            .field("max_record_bytes", &self.max_record_bytes)
+            .field("queue_bytes", &self.queue_bytes)
+            .finish_non_exhaustive()
+    }
+}

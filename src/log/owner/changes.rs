@@ -1,0 +1,155 @@
+//! Truncating, purging, marking and configuring. Each starts with nothing staged.
+
+use super::Owner;
+use crate::commit::Reply;
+use crate::error::{Error, Result};
+use crate::format::waltz::side::SideState;
+use crate::ids::TransactionId;
+use crate::log::request::{Caller, Intent, Purge, Setting};
+
+impl Owner {
+    /// Removes the records from `from` on, and returns the next id.
+    pub(super) async fn truncate(&mut self, from: u64) -> Result<TransactionId> {
+        let (first_id, end) = (self.chain.first_id(), self.chain.durable_end());
+        if from < first_id {
+            return Err(Error::Purged { id: TransactionId(from), first: TransactionId(first_id) });
+        }
+        if from < end {
+            let place = self.chain.find_cut(from).await?;
+            let prepared = async {
+                self.chain.quiesce().await?;
+                self.control.distrust_mark_from(from).await
+            };
+            let prepared = prepared.await;
+            self.wrote(prepared).await?;
+            self.reads.note_truncation(from);
+            let result = async {
+                self.chain.cut(from, place).await?;
+                self.chain.recover(self.control.saved()).await
+            };
+            let result = result.await.map_err(Error::into_stopped);
+            if result.is_err() {
+                self.chain.hide_from(from);
+            }
+            self.wake_followers();
+            self.wrote(result).await?;
+        }
+        Ok(TransactionId(self.chain.durable_end()))
+    }
+
+    /// Answers once the files are gone. Appends go on meanwhile.
+    pub(super) async fn purge(&mut self, purge: Purge, reply: Reply<TransactionId>) {
+        let first_id = self.purge_point(purge).max(self.chain.first_id());
+        let marked = async {
+            if first_id > self.chain.durable_end() {
+                self.chain.damage.clone().map_or(Ok(()), Err)?;
+                self.chain.quiesce().await?;
+            }
+            self.control.set_side(SideState { first_id, ..self.control.side() }).await
+        };
+        let marked = marked.await;
+        if let Err(error) = self.wrote(marked).await {
+            return reply.send(Err(error));
+        }
+        let removal = self.chain.purge(first_id);
+        self.chain
+            .background
+            .spawn_after_others(async move { reply.send(removal.await.map(|()| TransactionId(first_id))) });
+        self.wake_followers();
+    }
+
+    fn purge_point(&self, purge: Purge) -> u64 {
+        let segments = self.chain.segments();
+        let sealed = segments.split_last().map_or(segments, |(_, sealed)| sealed).iter();
+        let last_purged = match purge {
+            Purge::Before(id) => return id.0.min(self.chain.durable_end()),
+            Purge::SkipTo(id) => return id.0,
+            Purge::ToSize(limit_bytes) => {
+                let mut size_bytes: u64 = segments.iter().map(|segment| segment.end_offset.get()).sum();
+                let is_over = |size: u64| {
+                    size_bytes -= size;
+                    size_bytes + size > limit_bytes
+                };
+                let count = sealed
+                    .map(|segment| segment.end_offset.get())
+                    .map(is_over)
+                    .take_while(|&over| over)
+                    .count();
+                segments[..count].last()
+            }
+            Purge::OlderThan(age) => {
+                let now = self.chain.files.disk.now();
+                sealed
+                    .take_while(|segment| {
+                        now.duration_since(segment.modified.get()).is_ok_and(|idle| idle >= age)
+                    })
+                    .last()
+            }
+        };
+        last_purged.map_or(0, |segment| segment.end_id.get())
+    }
+
+    pub(super) async fn set_low_water_mark(
+        &mut self,
+        caller: Caller,
+        mark: Option<TransactionId>,
+    ) -> Result<()> {
+        self.chain.damage.clone().map_or(Ok(()), Err)?;
+        let result = async {
+            // Waltz trusts the index up to the local mark.
+            self.chain.checkpoint().await?;
+            self.control
+                .set_low_water_mark(caller, mark, TransactionId(self.chain.durable_end()).previous())
+                .await
+        };
+        let result = result.await;
+        self.wrote(result).await
+    }
+
+    pub(super) async fn configure(&mut self, setting: Setting) -> Result<()> {
+        self.check_running()?;
+        if !matches!(setting, Setting::Assign | Setting::Unassign { .. }) {
+            self.check(Caller::Owner, Intent::Ask)?;
+        }
+        let (slot, side) = (self.control.slot(), self.control.side());
+        let result = match setting {
+            Setting::Assign if slot.is_assigned() => Ok(()),
+            Setting::Assign => self.assign().await,
+            Setting::Unassign { delete } => self.unassign(delete).await,
+            Setting::Available(on) => self.control.set_slot(slot.with_available(on)).await,
+            Setting::Readable(on) => self.control.set_side(SideState { unreadable: !on, ..side }).await,
+            Setting::Writable(on) => self.control.set_side(SideState { unwritable: !on, ..side }).await,
+        };
+        self.wake_followers();
+        self.wrote(result).await
+    }
+
+    async fn assign(&mut self) -> Result<()> {
+        let result = async {
+            // Finishes an unassignment that a crash cut short.
+            self.control.reset_side().await?;
+            self.chain.recover(self.control.saved()).await?;
+            self.control.set_slot(self.control.slot().assigned()).await
+        };
+        let result = result.await;
+        if result.is_err() {
+            self.chain.forget();
+        }
+        result
+    }
+
+    async fn unassign(&mut self, delete: bool) -> Result<()> {
+        self.chain.quiesce().await?;
+        let reset = self.control.reset().await;
+        if !self.control.slot().is_assigned() {
+            self.chain.forget();
+        }
+        reset?;
+        if delete {
+            self.reads.note_truncation(0);
+            self.chain.remove_from(0).await.map_err(Error::into_stopped)?;
+            self.control.set_side(SideState::default()).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! Starting reads at the right moment. They run as tasks of their own, so appends never wait for them.
+
+use std::rc::Rc;
+
+use tokio::sync::Semaphore;
+
+use super::Owner;
+use super::appends::Waiter;
+use crate::error::{Error, Result};
+use crate::ids::TransactionId;
+use crate::log::fetch::{Answer, Fetch};
+use crate::log::request::{Caller, Intent};
+
+/// Reads in progress per partition. Each holds a buffer and up to two descriptors.
+const CONCURRENT_READS: usize = 16;
+/// A disk serves a commit only after the read ahead of it, so reads are smaller beside a writer.
+const CHUNK_BYTES: u64 = 1 << 20;
+const CHUNK_BESIDE_WRITER_BYTES: u64 = 128 << 10;
+const REMEMBERED_TRUNCATIONS: usize = 64;
+
+pub(super) struct Reads {
+    /// Waiting for the log to grow.
+    followers: Vec<(Caller, Box<Fetch>)>,
+    room: Rc<Semaphore>,
+    truncations: u64,
+    /// Each truncation's number and first removed id, both rising: a deeper one hides those before it.
+    history: Vec<(u64, u64)>,
+    /// The log's end at the last read.
+    last_seen_end: u64,
+}
+
+impl Reads {
+    pub fn new() -> Self {
+        let room = Rc::new(Semaphore::new(CONCURRENT_READS));
+        Self { followers: Vec::new(), room, truncations: 0, history: Vec::new(), last_seen_end: 0 }
+    }
+
+    pub fn note_truncation(&mut self, from: u64) {
+        self.truncations += 1;
+        self.history.retain(|&(_, earlier)| earlier < from);
+        self.history.push((self.truncations, from));
+        if self.history.len() > REMEMBERED_TRUNCATIONS {
+            // Merging can only fail a reader that might have gone on.
+            self.history[0].0 = self.history.remove(1).0;
+        }
+    }
+
+    /// Fails if records before `next_id` were truncated after a reader got them.
+    fn check_history(&self, seen: Option<u64>, next_id: u64) -> Result<()> {
+        match self.history.iter().find(|&&(number, _)| seen.is_some_and(|seen| number > seen)) {
+            Some(&(_, from)) if from < next_id => Err(Error::Truncated { from: TransactionId(from) }),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Owner {
+    pub(super) fn fetch(&mut self, caller: Caller, fetch: Box<Fetch>) {
+        let durable_end = self.chain.durable_end();
+        // Only a read that reaches past the durable records can depend on the appends before it.
+        let is_streaming = matches!(fetch.answer, Answer::Chunk(_)) && fetch.truncations.is_some();
+        if fetch.wait || fetch.end <= durable_end || is_streaming {
+            self.serve(caller, fetch, durable_end);
+        } else {
+            self.when_durable(Waiter::Fetch(caller, fetch));
+        }
+    }
+
+    /// Serves a read of the log up to `log_end`, which is durable.
+    pub(super) fn serve(&mut self, caller: Caller, fetch: Box<Fetch>, log_end: u64) {
+        let first_id = self.chain.first_id();
+        let from = fetch.from.unwrap_or(first_id);
+        let allowed =
+            self.check(caller, Intent::Read).and_then(|()| self.reads.check_history(fetch.truncations, from));
+        if let Err(error) = allowed {
+            return fetch.answer.fail(error);
+        }
+        if from < first_id && from < fetch.end {
+            return fetch
+                .answer
+                .fail(Error::Purged { id: TransactionId(from), first: TransactionId(first_id) });
+        }
+        if fetch.wait && from >= log_end {
+            let followers = &mut self.reads.followers;
+            if followers.len() == followers.capacity() {
+                followers.retain(|(_, follower)| !follower.answer.is_abandoned());
+            }
+            return followers.push((caller, fetch));
+        }
+
+        let is_growing = std::mem::replace(&mut self.reads.last_seen_end, log_end) != log_end
+            || self.chain.next_id() > log_end;
+        let view = self
+            .chain
+            .view(self.reads.truncations, if is_growing { CHUNK_BESIDE_WRITER_BYTES } else { CHUNK_BYTES });
+        let (room, observer, partition) = (self.reads.room.clone(), self.observer.clone(), self.partition);
+        self.chain.background.spawn(async move {
+            let _room = room.acquire().await;
+            if !fetch.answer.is_abandoned()
+                && let Some(error) = view.answer(from..fetch.end.min(log_end), fetch.answer).await
+                && let Some(observer) = observer
+            {
+                observer.disk_failed(partition, &error);
+            }
+        });
+    }
+
+    /// Looks at every follower again, after the log or the rules have changed.
+    pub(super) fn wake_followers(&mut self) {
+        for (caller, fetch) in std::mem::take(&mut self.reads.followers) {
+            self.serve(caller, fetch, self.chain.durable_end());
+        }
+    }
+}

@@ -1,0 +1,352 @@
+//! The handle through which a partition is used.
+
+use std::fmt;
+use std::ops::{Bound, Range, RangeBounds};
+use std::time::Duration;
+
+use super::fetch::{Answer, Fetch};
+use super::new_record::NewRecord;
+use super::reader::Reader;
+use super::request::{Action, Caller, Purge, Request, Setting};
+use super::status::Status;
+use super::store::Store;
+use crate::commit::{Mailbox, Pending, Reply};
+use crate::error::{Error, Result};
+use crate::format::waltz::ID_LIMIT;
+use crate::format::waltz::control::SessionInfo;
+use crate::format::waltz::record::{OVERHEAD_BYTES, Record, RecordHeader};
+use crate::ids::{PartitionId, SessionId, TransactionId};
+use crate::runtime::Task;
+
+const BATCH_LIMIT_BYTES: usize = 256 << 20;
+
+/// One log within a [`Store`].
+///
+/// # Order
+/// Requests take effect in the order in which their futures are first polled, through whichever
+/// handles, and each sees the effect of those before it. Readers see only durable records.
+///
+/// # Dropped futures
+/// A request that still waits for room in the queue is withdrawn. Any other runs to its end.
+///
+/// # Failed appends
+/// After [`Error::DiskFull`] the record is absent and later appends may succeed. To rule out a hole
+/// in a sequence of appends in flight, give each its [id](NewRecord::id). After any other disk
+/// failure the record may or may not be there when the store is reopened, and until then writes
+/// fail with [`Error::Stopped`].
+///
+/// # Sessions
+/// The handle from [`Store::partition`] is the owner's: it is never fenced, and reads whatever the
+/// flags say. Writers that compete for a partition each use a [`session`](Self::session).
+#[derive(Clone)]
+pub struct Partition {
+    store: Store,
+    id: PartitionId,
+    caller: Caller,
+}
+
+impl Partition {
+    pub(super) fn new(store: Store, id: PartitionId) -> Self {
+        Self { store, id, caller: Caller::Owner }
+    }
+
+    /// The partition's number.
+    pub fn id(&self) -> PartitionId {
+        self.id
+    }
+
+    /// Runs a task on this partition's core, where appends need no hand-over between threads.
+    ///
+    /// The future is built there, so it need not be `Send`. It runs in a single-threaded tokio
+    /// runtime with timers and sockets. It must not block or compute for long: commits wait for it.
+    pub fn spawn<F>(&self, task: impl FnOnce(Self) -> F + Send + 'static) -> Task<F::Output>
+    where
+        F: Future<Output: Send + 'static> + 'static,
+    {
+        let partition = self.clone();
+        self.store.0.partitions[self.id.0 as usize].1.spawn(|_| task(partition))
+    }
+
+    /// Appends a record and returns its id once it is durable.
+    pub async fn append(&self, record: impl Into<NewRecord>) -> Result<TransactionId> {
+        self.submit(record).await?.await
+    }
+
+    /// Appends records with consecutive ids, and returns those once all are durable.
+    ///
+    /// If one is too large or out of order, none is written. Batch boundaries are not stored, so a
+    /// crash or a disk failure can leave the first part of a batch that was not acknowledged.
+    pub async fn append_batch(
+        &self,
+        records: impl IntoIterator<Item: Into<NewRecord>>,
+    ) -> Result<Range<TransactionId>> {
+        self.submit_batch(records).await?.await
+    }
+
+    /// Queues a record, waiting only for room in the queue. It is how one task keeps many appends
+    /// in flight, in order.
+    pub async fn submit(&self, record: impl Into<NewRecord>) -> Result<Pending<TransactionId>> {
+        let record = record.into();
+        self.request(self.checked_size(&record)?, |reply| Action::Append(record, reply)).await
+    }
+
+    /// As [`submit`](Self::submit), for a [batch](Self::append_batch).
+    pub async fn submit_batch(
+        &self,
+        records: impl IntoIterator<Item: Into<NewRecord>>,
+    ) -> Result<Pending<Range<TransactionId>>> {
+        let (batch, size_bytes) = self.collect(records)?;
+        self.request(size_bytes, |reply| Action::AppendBatch(batch, reply)).await
+    }
+
+    fn collect(&self, records: impl IntoIterator<Item: Into<NewRecord>>) -> Result<(Vec<NewRecord>, usize)> {
+        let limit_bytes = BATCH_LIMIT_BYTES.max(self.store.0.max_record_bytes + OVERHEAD_BYTES);
+        let records = records.into_iter();
+        let (mut batch, mut size_bytes) = (Vec::with_capacity(records.size_hint().0.min(4096)), 0);
+        for record in records.map(Into::into) {
+            size_bytes += self.checked_size(&record)?;
+            Error::check_size("a batch", size_bytes, limit_bytes)?;
+            batch.push(record);
+        }
+        Ok((batch, size_bytes))
+    }
+
+    fn checked_size(&self, new: &NewRecord) -> Result<usize> {
+        Error::check_size("a record", new.record.data.len(), self.store.0.max_record_bytes)?;
+        Ok(new.record.stored_bytes())
+    }
+
+    /// One record, or `None` if the log is not that long.
+    ///
+    /// # Errors
+    /// [`Error::Purged`], [`Error::Damaged`] or [`Error::Gap`] if it existed but cannot be had.
+    pub async fn read(&self, id: TransactionId) -> Result<Option<Record>> {
+        Ok(self.read_batch(id..=id, 0).await?.pop())
+    }
+
+    /// The first records of `ids`, as of one moment: up to `limit_bytes` counting 40 bytes for
+    /// each besides its data, but at least one. If one of them is damaged, the call fails.
+    pub async fn read_batch(
+        &self,
+        ids: impl RangeBounds<TransactionId>,
+        limit_bytes: usize,
+    ) -> Result<Vec<Record>> {
+        self.fetch(bounds(ids), None, |reply| Answer::Records(limit_bytes, reply)).await?.await
+    }
+
+    /// As [`read_batch`](Self::read_batch) for headers, counting 28 bytes for each.
+    pub async fn read_header_batch(
+        &self,
+        ids: impl RangeBounds<TransactionId>,
+        limit_bytes: usize,
+    ) -> Result<Vec<RecordHeader>> {
+        self.fetch(bounds(ids), None, |reply| Answer::Headers(limit_bytes, reply)).await?.await
+    }
+
+    /// Streams the records of `ids` that exist when reading starts. An open start means the first
+    /// record that is kept.
+    pub fn read_range(&self, ids: impl RangeBounds<TransactionId>) -> Reader {
+        Reader::new(self.clone(), bounds(ids))
+    }
+
+    /// As [`read_range`](Self::read_range), without the data. It is still read, to verify the checksums.
+    pub fn read_headers(&self, ids: impl RangeBounds<TransactionId>) -> Reader<RecordHeader> {
+        Reader::new(self.clone(), bounds(ids))
+    }
+
+    /// Streams the records from `from` on, and then each new one as it becomes durable, until the
+    /// store closes.
+    pub fn follow(&self, from: TransactionId) -> Reader {
+        Reader::new(self.clone(), Span { wait: true, ..bounds(from..) })
+    }
+
+    /// The highest id given out, or `None` if there is none yet. It waits for earlier appends, so
+    /// the answer holds after a crash.
+    pub async fn last_id(&self) -> Result<Option<TransactionId>> {
+        self.request(0, Action::LastId).await?.await
+    }
+
+    /// Durably removes record `from` and all after it, and returns the next id.
+    ///
+    /// # Errors
+    /// [`Error::Purged`] if `from` is before the first record that is kept.
+    pub async fn truncate(&self, from: TransactionId) -> Result<TransactionId> {
+        self.request(0, |reply| Action::Truncate(from, reply)).await?.await
+    }
+
+    /// Durably drops the records before `id`, or all if the log is shorter, and returns the first id
+    /// that is kept. Their space is freed with their segment; the last segment always stays.
+    pub async fn purge_before(&self, id: TransactionId) -> Result<TransactionId> {
+        self.purge(Purge::Before(id)).await
+    }
+
+    /// Purges the oldest segments, but never the last, until the rest take `size_bytes` or less.
+    pub async fn purge_to_size(&self, size_bytes: u64) -> Result<TransactionId> {
+        self.purge(Purge::ToSize(size_bytes)).await
+    }
+
+    /// Purges the oldest segments, but never the last, that were written `age` ago or earlier.
+    pub async fn purge_older_than(&self, age: Duration) -> Result<TransactionId> {
+        self.purge(Purge::OlderThan(age)).await
+    }
+
+    /// As [`purge_before`](Self::purge_before), but if the log is shorter, its next id becomes `id`.
+    /// It is for a replica that continues from a snapshot.
+    pub async fn skip_to(&self, id: TransactionId) -> Result<TransactionId> {
+        check_id("an id", id.0)?;
+        self.purge(Purge::SkipTo(id)).await
+    }
+
+    async fn purge(&self, purge: Purge) -> Result<TransactionId> {
+        self.request(0, |reply| Action::Purge(purge, reply)).await?.await
+    }
+
+    /// A handle whose requests carry `session`. The first of them durably fences every lower
+    /// session, whose requests then fail with [`Error::Fenced`]. `None` is below all others.
+    #[must_use]
+    pub fn session(&self, session: impl Into<Option<SessionId>>) -> Self {
+        Self { caller: Caller::Session(session.into()), ..self.clone() }
+    }
+
+    /// A handle for copying into the partition while it is [unavailable](Self::set_available).
+    /// `session` must be the one in [`session_info`](Self::session_info).
+    #[must_use]
+    pub fn offline_session(&self, session: impl Into<Option<SessionId>>) -> Self {
+        Self { caller: Caller::Offline(session.into()), ..self.clone() }
+    }
+
+    /// The session and marks that [`set_low_water_mark`](Self::set_low_water_mark) stored last.
+    pub async fn session_info(&self) -> Result<SessionInfo> {
+        self.request(0, Action::SessionInfo).await?.await
+    }
+
+    /// Stores this handle's session, `mark`, and the last id as the local mark. A mark above the
+    /// last id means that this replica is behind.
+    ///
+    /// # Errors
+    /// [`Error::Refused`] if `mark` is below the last id, or if either mark would move back.
+    pub async fn set_low_water_mark(&self, mark: impl Into<Option<TransactionId>>) -> Result<()> {
+        let mark = mark.into();
+        check_id("a mark", mark.unwrap_or_default().0)?;
+        self.request(0, |reply| Action::SetLowWaterMark(mark, reply)).await?.await
+    }
+
+    /// The partition's state. Like the settings below, it ignores sessions.
+    pub async fn status(&self) -> Result<Status> {
+        self.administer(Action::Status).await
+    }
+
+    /// The bytes waiting in the partition's queue now.
+    pub fn queued_bytes(&self) -> usize {
+        self.mailbox().used_bytes()
+    }
+
+    /// Makes the partition take requests, with any records that its files hold.
+    pub async fn assign(&self) -> Result<()> {
+        self.configure(Setting::Assign).await
+    }
+
+    /// Makes it refuse all requests, and resets its marks, flags and fence. Its records stay.
+    pub async fn unassign(&self) -> Result<()> {
+        self.configure(Setting::Unassign { delete: false }).await
+    }
+
+    /// Unassigns it and deletes its records. Ids start from 0 again.
+    pub async fn unassign_and_delete(&self) -> Result<()> {
+        self.configure(Setting::Unassign { delete: true }).await
+    }
+
+    /// An unavailable partition takes only [offline](Self::offline_session) requests and the owner's reads.
+    pub async fn set_available(&self, available: bool) -> Result<()> {
+        self.configure(Setting::Available(available)).await
+    }
+
+    /// Whether sessions may read records.
+    pub async fn set_readable(&self, readable: bool) -> Result<()> {
+        self.configure(Setting::Readable(readable)).await
+    }
+
+    /// Whether anyone but an offline session may append, truncate, purge or set a mark.
+    pub async fn set_writable(&self, writable: bool) -> Result<()> {
+        self.configure(Setting::Writable(writable)).await
+    }
+
+    async fn configure(&self, setting: Setting) -> Result<()> {
+        self.administer(|reply| Action::Configure(setting, reply)).await
+    }
+
+    async fn administer<T>(&self, action: impl FnOnce(Reply<T>) -> Action) -> Result<T> {
+        self.mailbox()
+            .request(0, |reply| Request { caller: Caller::Owner, action: action(reply) })
+            .await?
+            .await
+    }
+
+    pub(super) async fn fetch<T>(
+        &self,
+        span: Span,
+        truncations: Option<u64>,
+        answer: impl FnOnce(Reply<T>) -> Answer,
+    ) -> Result<Pending<T>> {
+        let Span { from, end, wait } = span;
+        self.request(0, |reply| {
+            Action::Fetch(Box::new(Fetch { from, end, wait, truncations, answer: answer(reply) }))
+        })
+        .await
+    }
+
+    async fn request<T>(
+        &self,
+        size_bytes: usize,
+        action: impl FnOnce(Reply<T>) -> Action,
+    ) -> Result<Pending<T>> {
+        check_id("a session", self.caller.session().flatten().unwrap_or_default().0)?;
+        self.mailbox()
+            .request(size_bytes, |reply| Request { caller: self.caller, action: action(reply) })
+            .await
+    }
+
+    fn mailbox(&self) -> &Mailbox<Request> {
+        &self.store.0.partitions[self.id.0 as usize].0
+    }
+}
+
+impl fmt::Debug for Partition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Partition")
+            .field("store", &self.store)
+            .field("id", &self.id)
+            .field("caller", &self.caller)
+            .finish()
+    }
+}
+
+/// The ids that a read asks for.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Span {
+    pub from: Option<u64>,
+    pub end: u64,
+    pub wait: bool,
+}
+
+fn bounds(ids: impl RangeBounds<TransactionId>) -> Span {
+    let from = match ids.start_bound() {
+        Bound::Included(id) => Some(id.0),
+        Bound::Excluded(id) => Some(id.next().0),
+        Bound::Unbounded => None,
+    };
+    let end = match ids.end_bound() {
+        Bound::Included(id) => id.next().0,
+        Bound::Excluded(id) => id.0,
+        Bound::Unbounded => u64::MAX,
+    };
+    Span { from, end, wait: false }
+}
+
+fn check_id(what: &str, value: u64) -> Result<()> {
+    if value <= ID_LIMIT {
+        Ok(())
+    } else {
+        Err(Error::invalid(format!("{what} must be below 2^63, not {value}")))
+    }
+}

@@ -1,0 +1,190 @@
+//! Walking a segment's records. Recovery, index rebuilding and the offline tools all read this way,
+//! so they agree on where a log ends and what is damaged.
+
+use std::ops::Range;
+
+use super::layout::{Folder, gap};
+use super::triage::{self, Evidence, Verdict};
+use crate::disk::{Access, Disk, File, Window};
+use crate::error::{Error, Result};
+use crate::format::waltz::HEADER_BYTES;
+use crate::format::waltz::record::{Flaw, OVERHEAD_BYTES, PREFIX_BYTES, Prefix, Record};
+use crate::format::waltz::segment::{INDEX_ENTRY_BYTES, decode_entries, entry_count, entry_offset};
+
+/// A longer record is checked piece by piece before it is held whole, because a damaged length may
+/// claim most of the file.
+const TRUSTED_LENGTH_BYTES: u64 = 4 << 20;
+
+pub(super) enum Step {
+    Record {
+        record: Record,
+        offset: u64,
+    },
+    /// These ids cannot be read. They start at `offset`, unless the error is a gap.
+    Damaged {
+        error: Error,
+        offset: u64,
+        ids: Range<u64>,
+    },
+    /// The records end here. Zeros or a torn write may follow.
+    End,
+}
+
+pub(super) struct Scanner {
+    pub window: Window,
+    pub evidence: Evidence,
+    pub offset: u64,
+    pub next_id: u64,
+    is_finished: bool,
+}
+
+/// A segment's index file, as it is.
+pub(super) struct IndexFile {
+    pub window: Window,
+    pub first_id: u64,
+}
+
+impl IndexFile {
+    /// `None` if there is no such file.
+    pub async fn open(disk: &Disk, folder: &Folder, first_id: u64) -> Result<Option<Self>> {
+        match disk.open(&folder.index_path(first_id), Access::Read).await {
+            Err(error) if error.is_missing_file() => Ok(None),
+            result => Ok(Some(Self { window: Window::open(result?).await?, first_id })),
+        }
+    }
+
+    /// The id after the last entry's.
+    pub fn end_id(&self) -> u64 {
+        self.first_id + entry_count(self.window.len())
+    }
+
+    pub async fn entry(&mut self, id: u64) -> Result<Option<u64>> {
+        Ok(self.entries(id..id + 1).await?.pop())
+    }
+
+    /// The entries for `ids`, as far as the file has them.
+    pub async fn entries(&mut self, ids: Range<u64>) -> Result<Vec<u64>> {
+        let size_bytes = (ids.end - ids.start) * INDEX_ENTRY_BYTES;
+        let bytes = self.window.get(entry_offset(ids.start - self.first_id), size_bytes as usize).await?;
+        Ok(decode_entries(&bytes).collect())
+    }
+}
+
+/// Checks the header of the segment or index in `window`. The outer error is a failure to read.
+pub(super) async fn check_header(window: &mut Window, folder: &Folder, first_id: u64) -> Result<Result<()>> {
+    let header = window.file().read(0, HEADER_BYTES as usize).await?;
+    Ok(folder.check_header(first_id, &header, window.file().path()))
+}
+
+/// Reads record `id` at `offset`. The outer error is a failure to read.
+pub(super) async fn probe(window: &mut Window, offset: u64, id: u64) -> Result<Result<Record, Flaw>> {
+    let prefix = match Prefix::expect(&window.get(offset, PREFIX_BYTES).await?, id) {
+        Ok(prefix) if offset + prefix.stored_bytes() > window.len() => return Ok(Err(Flaw::Cut)),
+        Ok(prefix) => prefix,
+        Err(flaw) => return Ok(Err(flaw)),
+    };
+    if prefix.stored_bytes() > TRUSTED_LENGTH_BYTES && !checksum_holds(window, offset, prefix).await? {
+        return Ok(Err(Flaw::Checksum));
+    }
+    Ok(Record::decode(&window.get(offset, prefix.stored_bytes() as usize).await?, id))
+}
+
+/// Whether the record at `offset` would pass its checksum if it began with `prefix`.
+pub(super) async fn checksum_holds(window: &mut Window, offset: u64, prefix: Prefix) -> Result<bool> {
+    const PIECE_BYTES: u64 = 256 << 10;
+    let data = offset + PREFIX_BYTES as u64..offset + prefix.stored_bytes() - 4;
+    if data.end + 4 > window.len() {
+        return Ok(false);
+    }
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&prefix.encode());
+    for piece in data.clone().step_by(PIECE_BYTES as usize) {
+        hasher.update(&window.get(piece, PIECE_BYTES.min(data.end - piece) as usize).await?);
+    }
+    Ok(window.get(data.end, 4).await?[..] == hasher.finalize().to_be_bytes())
+}
+
+impl Scanner {
+    /// A scanner at the first record of `file`, which it reads up to `limit`.
+    pub async fn open(file: File, limit: u64, first_id: u64, evidence: Evidence) -> Result<Self> {
+        let window = Window::open_up_to(file, limit).await?;
+        Ok(Self { window, evidence, offset: HEADER_BYTES, next_id: first_id, is_finished: false })
+    }
+
+    /// Moves to record `id` if the index says where it is and is right.
+    pub async fn seek(&mut self, id: u64) -> Result<bool> {
+        let Some(offset) = self.evidence.entry(id).await? else { return Ok(false) };
+        let is_there = offset >= HEADER_BYTES && probe(&mut self.window, offset, id).await?.is_ok();
+        if is_there {
+            (self.offset, self.next_id) = (offset, id);
+        }
+        Ok(is_there)
+    }
+
+    /// Moves as close to record `id` as the index allows, but not past it.
+    pub async fn seek_near(&mut self, id: u64) -> Result<()> {
+        let indexed_end = self.evidence.index.as_ref().map_or(0, IndexFile::end_id);
+        let id = id.min(indexed_end.saturating_sub(1));
+        for candidate in [id, id.saturating_sub(1), id.saturating_sub(1000)] {
+            if candidate <= self.next_id || self.seek(candidate).await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn next(&mut self) -> Result<Step> {
+        if self.is_finished || self.evidence.sealed_end.is_some_and(|end| self.next_id >= end) {
+            return Ok(Step::End);
+        }
+        let (offset, id) = (self.offset, self.next_id);
+        let mut is_second_look = false;
+        let (flaw, verdict) = loop {
+            let flaw = match probe(&mut self.window, offset, id).await? {
+                Ok(record) => {
+                    self.offset += record.stored_bytes() as u64;
+                    self.next_id += 1;
+                    return Ok(Step::Record { record, offset });
+                }
+                Err(flaw) => flaw,
+            };
+            let verdict = triage::judge(&mut self.window, &mut self.evidence, offset, id, flaw).await?;
+            if is_second_look || verdict == Verdict::End {
+                break (flaw, verdict);
+            }
+            // Beside a live writer we may have read half of a write that is whole by now.
+            self.window.refresh().await?;
+            is_second_look = true;
+        };
+        let path = self.window.file().path();
+        let (error, resume, end_id) = match verdict {
+            Verdict::End => return Ok(Step::End),
+            Verdict::Missing { end_id } => (gap(path.to_owned(), id..end_id), None, end_id),
+            Verdict::Damage { resume, end_id } => {
+                (Error::damaged(path, offset, Some(id), flaw), resume, end_id)
+            }
+        };
+        self.is_finished = resume.is_none();
+        self.offset = resume.unwrap_or(self.window.len().max(offset));
+        self.next_id = end_id;
+        Ok(Step::Damaged { error, offset, ids: id..end_id })
+    }
+
+    /// After [`Step::End`]: what follows the records, up to its last byte that is not zero.
+    pub async fn leftover(&mut self) -> Result<Range<u64>> {
+        Ok(self.offset..self.window.nonzero_end(self.offset..u64::MAX).await?)
+    }
+
+    /// Adds the index entries that `step` calls for. Damaged records point at the start of the
+    /// damage, and only as many as its bytes could have held.
+    pub fn add_entries(&self, step: &Step, entries: &mut Vec<u64>) {
+        match step {
+            Step::Record { offset, .. } => entries.push(*offset),
+            Step::Damaged { error: Error::Damaged(_), offset, ids } => {
+                let room = (self.offset - offset).div_ceil(OVERHEAD_BYTES as u64);
+                entries.extend(std::iter::repeat_n(*offset, (ids.end - ids.start).min(room) as usize));
+            }
+            Step::Damaged { .. } | Step::End => {}
+        }
+    }
+}

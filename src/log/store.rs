@@ -1,0 +1,204 @@
+//! An open store: its lock, and one task per partition.
+
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use tokio::sync::Semaphore;
+use uuid::Uuid;
+
+use super::control::{Control, ControlFiles};
+use super::layout::{CONTROL_FILE, Folder};
+use super::options::Options;
+use super::owner::Owner;
+use super::partition::Partition;
+use super::request::Request;
+use crate::commit::{Closing, Inbox, Mailbox, Reply, drive, mailbox, reply};
+use crate::disk::{Access, Disk};
+use crate::error::{Error, Result};
+use crate::ids::PartitionId;
+use crate::runtime::{Core, Engine, IoMode};
+
+/// Partitions that open or close at once, which bounds the descriptors that takes.
+const CONCURRENT_OPENS: usize = 8;
+
+/// A directory of partitions, open for writing. One process at a time can hold it.
+///
+/// Handles are cheap to clone and work from any thread or executor. When the last [`Store`],
+/// [`Partition`] and [`Reader`](super::Reader) is dropped the store closes, and the drop waits for
+/// that unless it happens on a core. Call [`close`](Self::close) to see whether it succeeded.
+#[derive(Clone)]
+pub struct Store(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    directory: PathBuf,
+    key: Uuid,
+    io_mode: IoMode,
+    engine: Engine,
+    pub max_record_bytes: usize,
+    pub partitions: Vec<(Mailbox<Request>, Core)>,
+    /// Last, so that the mailboxes are closed before its drop waits.
+    closing: Closing,
+}
+
+impl Store {
+    /// Opens the store in `directory`, or creates it with one partition. [`Options`] has the other ways.
+    pub async fn open(directory: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open(directory).await
+    }
+
+    pub(super) async fn start(options: Options, directory: &Path) -> Result<Self> {
+        // Files are opened by name for as long as the store lives, whatever the working directory becomes.
+        let directory =
+            std::path::absolute(directory).map_err(|cause| Error::io("resolve", directory, cause))?;
+        let engine = options.engine.clone().map_or_else(Engine::shared, Ok)?;
+        let (opened, store) = reply();
+        engine.core(0).spawn(move |disk| supervise(disk, engine, directory, options, opened));
+        store.await
+    }
+
+    /// A handle on one partition.
+    pub fn partition(&self, id: impl Into<PartitionId>) -> Result<Partition> {
+        let (partition, count) = (id.into(), self.partition_count());
+        if partition.0 >= count {
+            return Err(Error::NoSuchPartition { partition, count });
+        }
+        Ok(Partition::new(self.clone(), partition))
+    }
+
+    /// Every partition, in order.
+    pub fn partitions(&self) -> impl ExactSizeIterator<Item = Partition> + use<> {
+        let store = self.clone();
+        (0..self.partition_count()).map(move |id| Partition::new(store.clone(), PartitionId(id)))
+    }
+
+    /// How many partitions there are, assigned or not.
+    pub fn partition_count(&self) -> u32 {
+        self.0.partitions.len() as u32
+    }
+
+    /// The key that ties the store's files together. In a Waltz cluster it is the cluster's key.
+    pub fn key(&self) -> Uuid {
+        self.0.key
+    }
+
+    /// The store's directory, as an absolute path.
+    pub fn directory(&self) -> &Path {
+        &self.0.directory
+    }
+
+    /// How the store reaches its disk.
+    pub fn io_mode(&self) -> IoMode {
+        self.0.io_mode
+    }
+
+    /// The cores that the store runs on.
+    pub fn engine(&self) -> &Engine {
+        &self.0.engine
+    }
+
+    /// Finishes what is queued, trims the files, completes the indexes and releases the lock.
+    /// Every handle then answers [`Error::Closed`].
+    ///
+    /// # Errors
+    /// The first failure of any partition, now or earlier. The store is closed all the same.
+    pub async fn close(&self) -> Result<()> {
+        self.0.partitions.iter().for_each(|(mailbox, _)| mailbox.close());
+        self.0.closing.wait().await
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").field("directory", &self.0.directory).finish_non_exhaustive()
+    }
+}
+
+/// What every partition's task starts from.
+struct Opening {
+    directory: PathBuf,
+    options: Options,
+    files: ControlFiles,
+    turns: Semaphore,
+}
+
+/// Holds the lock from before the first partition opens until the last has closed.
+async fn supervise(disk: Disk, engine: Engine, directory: PathBuf, options: Options, opened: Reply<Store>) {
+    let locked = async {
+        let (lock, files) = ControlFiles::open(&disk, &directory, &options).await?;
+        let is_direct = disk.open_direct(&directory.join(CONTROL_FILE), Access::Read).await?.is_direct();
+        Ok((lock, files, engine.io_mode(is_direct)))
+    };
+    let (lock, files, io_mode) = match locked.await {
+        Ok(locked) => locked,
+        Err(error) => return opened.send(Err(error)),
+    };
+    let (key, count, max_record_bytes) =
+        (files.header.key, files.header.partitions, options.max_record_bytes);
+    let opening = Arc::new(Opening {
+        directory: directory.clone(),
+        options,
+        files,
+        turns: Semaphore::new(CONCURRENT_OPENS),
+    });
+
+    let first_core = engine.place(count as usize);
+    let (mut partitions, mut openings, mut tasks) = (Vec::new(), Vec::new(), Vec::new());
+    for id in 0..count {
+        let (core, opening) = (engine.core(first_core + id as usize), opening.clone());
+        let ((mailbox, inbox), (ready, opened)) = (mailbox(opening.options.queue_bytes), reply());
+        tasks.push(core.spawn(move |disk| run_partition(disk, opening, PartitionId(id), inbox, ready)));
+        partitions.push((mailbox, core));
+        openings.push(opened);
+    }
+    let mut recovered = Ok(());
+    for opening in openings {
+        recovered = recovered.and(opening.await);
+    }
+
+    let (closed, closing) = Closing::new();
+    let store =
+        Store(Arc::new(Shared { directory, key, io_mode, engine, max_record_bytes, partitions, closing }));
+    let failed = match recovered {
+        Ok(()) => {
+            opened.send(Ok(store));
+            None
+        }
+        Err(error) => {
+            drop(store);
+            Some((opened, error))
+        }
+    };
+    let mut result = Ok(());
+    for task in tasks {
+        // The lock must outlast the other partitions even if one has panicked.
+        result = result.and(AssertUnwindSafe(task).catch_unwind().await.unwrap_or(Err(Error::Closed)));
+    }
+    drop(lock);
+    closed.send(result);
+    if let Some((opened, error)) = failed {
+        opened.send(Err(error));
+    }
+}
+
+async fn run_partition(
+    disk: Disk,
+    opening: Arc<Opening>,
+    id: PartitionId,
+    mut inbox: Inbox<Request>,
+    ready: Reply<()>,
+) -> Result<()> {
+    let Opening { directory, options, files, turns } = &*opening;
+    let (folder, control) =
+        (Folder::new(directory, files.header.key, id), Control::new(disk.clone(), directory, files, id));
+    let turn = turns.acquire().await;
+    let owner = Box::pin(Owner::open(disk, folder, control, options)).await;
+    drop(turn);
+    ready.send(owner.as_ref().map(drop).map_err(Error::clone));
+    let mut owner = owner?;
+    drive(&mut owner, &mut inbox).await;
+    let _turn = turns.acquire().await;
+    Box::pin(owner.close()).await
+}

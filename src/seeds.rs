@@ -1,0 +1,35 @@
+//! Running a simulation over many seeds, so that a failing one can be replayed alone.
+
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+/// Runs `scenario` for seeds 0, 1, … until it has reported `crashes` crashes in all.
+///
+/// `GALOP_SEED` runs only that seed. `GALOP_CRASHES` and `GALOP_FIRST_SEED` make a longer run.
+pub(crate) fn run(crashes: u64, scenario: impl Fn(u64) -> u64) {
+    let variable = |name: &str| {
+        Some(std::env::var(name).ok()?.parse::<u64>().unwrap_or_else(|_| panic!("{name} must be a number")))
+    };
+    let (first_seed, wanted) = match variable("GALOP_SEED") {
+        Some(seed) => (seed, 0),
+        None => (variable("GALOP_FIRST_SEED").unwrap_or(0), variable("GALOP_CRASHES").unwrap_or(crashes)),
+    };
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    let mut done = 0;
+    for seed in first_seed.. {
+        done += catch_unwind(AssertUnwindSafe(|| scenario(seed))).unwrap_or_else(|panic| {
+            eprintln!("replay with: GALOP_SEED={seed} cargo test --all-features --lib {test}");
+            resume_unwind(panic)
+        });
+        if done >= wanted {
+            return println!("{test}: {done} crashes, seeds {first_seed} to {seed}");
+        }
+    }
+}
+
+/// Asserts that `scenario` fails for one of the first `seeds` seeds, and returns its message.
+pub(crate) fn first_failure(seeds: u64, scenario: impl Fn(u64) -> u64) -> String {
+    let failure = (0..seeds).find_map(|seed| catch_unwind(AssertUnwindSafe(|| scenario(seed))).err());
+    let panic = failure.expect("the simulation noticed nothing");
+    let literal = panic.downcast_ref::<&str>().map(|text| (*text).to_owned());
+    literal.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap_or_default()
+}
