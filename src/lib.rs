@@ -1,10 +1,43 @@
-//! Durable logs at the speed of the disk.
+//! Durable logs at the speed of the disk, for Linux.
+//!
+//! ```
+//! use galop::log::Store;
+//!
+//! # let scratch = tempfile::tempdir().unwrap();
+//! # let directory = scratch.path();
+//! galop::block_on(async {
+//!     let store = Store::open(directory).await?;
+//!     let log = store.partition(0)?;
+//!
+//!     // Returns once the record would survive a power cut.
+//!     let id = log.append("hello").await?;
+//!
+//!     let mut records = log.read_range(id..);
+//!     while let Some(record) = records.next().await {
+//!         assert_eq!(record?.data, "hello");
+//!     }
+//!     store.close().await
+//! })?;
+//! # Ok::<(), galop::Error>(())
+//! ```
+//!
+//! An [`Engine`] runs one pinned thread per core and does all I/O there, with io_uring, `O_DIRECT`
+//! and group commit. Handles are `Clone + Send + Sync`, and their futures work under any executor.
+//! A plain thread uses [`block_on`].
 
+#[cfg(feature = "cli")]
+mod bench;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 mod commit;
 mod disk;
 mod error;
 mod format;
 mod ids;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 pub mod log;
 mod runtime;
 #[cfg(test)]
@@ -15,5 +48,4 @@ pub use commit::Pending;
 pub use error::{Damage, Error, Refusal, Result};
 pub use ids::{PartitionId, RequestId, SessionId, TransactionId};
 pub use runtime::{Engine, EngineOptions, IoMode, Preference, Task, block_on};
-pub use uuid::Uuid;
 pub use uuid::Uuid;

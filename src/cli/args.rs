@@ -1,0 +1,164 @@
+//! The arguments of the commands that work on files.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use crate::{Engine, EngineOptions, Preference, Result};
+
+/// Append each line of a file, or of stdin, as a record
+///
+/// A line's bytes are kept exactly, but for the newline that ends it. The store is created if there
+/// is none.
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  seq 1000 | galop append data\n  galop append data events.txt --partitions 8 --partition 3 --acks"
+)]
+pub(super) struct AppendArgs {
+    /// The store's directory
+    #[arg(value_name = "DIR")]
+    pub directory: PathBuf,
+    /// The lines to append; stdin if absent or "-"
+    pub file: Option<PathBuf>,
+    /// The partition to append to [default: 0]
+    #[arg(long, value_name = "N")]
+    pub partition: Option<u32>,
+    /// How many partitions a new store gets [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=65_536))]
+    pub partitions: Option<u32>,
+    /// Print each record's id as soon as it is durable
+    #[arg(long)]
+    pub acks: bool,
+    /// Start a new segment once the last is longer than this [default: 1000000000]
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    pub segment_size: Option<u64>,
+    /// The longest line to accept
+    #[arg(long, value_name = "BYTES", value_parser = parse_size, default_value = "16MiB")]
+    pub max_record_size: u64,
+    #[command(flatten)]
+    pub engine: EngineArgs,
+}
+
+/// Print each record's data and a newline
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  galop read data --from 100 --limit 10\n  galop read data --partition 3 --follow"
+)]
+pub(super) struct ReadArgs {
+    /// The store's directory
+    #[arg(value_name = "DIR")]
+    pub directory: PathBuf,
+    /// The partition to read [default: 0]
+    #[arg(long, value_name = "N")]
+    pub partition: Option<u32>,
+    /// The id to start at [default: the first that is kept]
+    #[arg(long, value_name = "ID")]
+    pub from: Option<u64>,
+    /// Stop after this many records
+    #[arg(long, value_name = "N")]
+    pub limit: Option<u64>,
+    /// At the end, wait for more
+    #[arg(long)]
+    pub follow: bool,
+}
+
+/// Print every record as a line of JSON, with its data in base64
+#[derive(Args)]
+#[command(after_help = "Examples:\n  galop dump data\n  galop dump data/0/0000000000000000000.seg | jq .id")]
+pub(super) struct DumpArgs {
+    /// A store, or a directory or file within one
+    pub path: PathBuf,
+    /// Only this partition
+    #[arg(long, value_name = "N")]
+    pub partition: Option<u32>,
+}
+
+/// Show partitions, marks, segments and sizes
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  galop inspect data\n  galop inspect data --json | jq '.partitions[].max_id'"
+)]
+pub(super) struct InspectArgs {
+    /// A store, or a directory or file within one
+    pub path: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// Check every checksum and index entry, and look for gaps
+#[derive(Args)]
+#[command(after_help = "Examples:\n  galop verify data || echo damaged")]
+pub(super) struct VerifyArgs {
+    /// A store, or a directory or file within one
+    pub path: PathBuf,
+}
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Engine")]
+pub(super) struct EngineArgs {
+    /// Fail, instead of falling back, where io_uring, O_DIRECT or pinning is not to be had
+    #[arg(long)]
+    no_fallback: bool,
+    /// Use plain system calls
+    #[arg(long)]
+    no_io_uring: bool,
+    /// Write through the page cache
+    #[arg(long)]
+    no_direct_io: bool,
+    /// Leave threads unpinned
+    #[arg(long)]
+    no_pinning: bool,
+    /// Sleep during each commit instead of polling: less CPU, more latency
+    #[arg(long)]
+    no_spin: bool,
+}
+
+impl EngineArgs {
+    pub fn start(&self) -> Result<Engine> {
+        let preference = |is_off| match (is_off, self.no_fallback) {
+            (true, _) => Preference::Avoid,
+            (false, true) => Preference::Require,
+            (false, false) => Preference::Prefer,
+        };
+        EngineOptions::new()
+            .io_uring(preference(self.no_io_uring))
+            .direct_io(preference(self.no_direct_io))
+            .pinning(preference(self.no_pinning))
+            .spin(!self.no_spin)
+            .start()
+    }
+}
+
+/// A number of bytes, plain or with a unit such as `kB` or `MiB`.
+pub(super) fn parse_size(text: &str) -> Result<u64, String> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let factor: Option<u64> = match unit.trim().to_ascii_lowercase().as_str() {
+        "" | "b" => Some(1),
+        "kb" => Some(1000),
+        "mb" => Some(1_000_000),
+        "gb" => Some(1_000_000_000),
+        "k" | "kib" => Some(1 << 10),
+        "m" | "mib" => Some(1 << 20),
+        "g" | "gib" => Some(1 << 30),
+        _ => None,
+    };
+    let size = factor.and_then(|factor| number.parse::<u64>().ok()?.checked_mul(factor));
+    size.ok_or_else(|| "expected a whole number of bytes, such as 4096, 64MiB or 1GB".to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_size;
+
+    #[test]
+    fn sizes_take_units() {
+        assert_eq!(
+            ["7", "64MiB", "1 GB", "2k"].map(parse_size),
+            [Ok(7), Ok(64 << 20), Ok(1_000_000_000), Ok(2048)]
+        );
+        assert!(
+            ["", "-1", "1.5M", "MiB", "1TB", "99999999999999GiB"].map(parse_size).iter().all(Result::is_err)
+        );
+    }
+}

@@ -1,0 +1,159 @@
+//! The file commands on the partition log.
+
+mod inspect;
+
+use std::io::Write;
+
+use futures_util::TryFutureExt;
+use indicatif::HumanBytes;
+use serde::Serialize;
+
+use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, VerifyArgs};
+use super::failure::{Damage, Failure, Outcome, then_close};
+use super::kind::Kind;
+use super::lines::Lines;
+use super::output::{
+    Base64, Plain, counted, flush_before_waiting, json_line, message, printing, progress,
+    progress_beside_output,
+};
+use crate::log::{Inspector, NewRecord, Options};
+use crate::{Error, PartitionId, TransactionId, block_on};
+
+pub(super) struct PartitionLog;
+
+#[derive(Serialize)]
+struct Row<'a> {
+    partition: u32,
+    id: u64,
+    request_id: String,
+    header: i32,
+    length: usize,
+    checksum: u32,
+    data: Base64<'a>,
+}
+
+impl Kind for PartitionLog {
+    fn append(&self, args: &AppendArgs) -> Outcome {
+        let partition = args.partition.unwrap_or(0);
+        let lines = Lines::open(args)?;
+        let mut options = Options::new()
+            .engine(args.engine.start()?)
+            .create(partition < args.partitions.unwrap_or(1))
+            .max_record_bytes(usize::try_from(args.max_record_size).unwrap_or(usize::MAX));
+        if let Some(count) = args.partitions {
+            options = options.partitions(count);
+        }
+        if let Some(size_bytes) = args.segment_size {
+            options = options.segment_bytes(size_bytes);
+        }
+        let store = block_on(options.open(&args.directory)).map_err(|error| match error {
+            Error::NotFound { .. } => Failure::Usage(format!(
+                "a new store needs --partitions {} or more to have a partition {partition}",
+                u64::from(partition) + 1
+            )),
+            error => error.into(),
+        })?;
+        let log = store.partition(partition)?;
+        let mut next_id = block_on(log.last_id())?.map_or(0, |id| id.0 + 1);
+        let appended = lines.append(args.acks, &format!("partition {partition}"), move |batch| {
+            // With their ids given, batches fail after one that failed instead of leaving a hole.
+            let ids = next_id..next_id + batch.len() as u64;
+            next_id = ids.end;
+            let records =
+                batch.into_iter().zip(ids).map(|(line, id)| NewRecord::new(line).id(TransactionId(id)));
+            Ok(block_on(log.submit_batch(records))?.map_ok(|ids| ids.start.0..ids.end.0))
+        });
+        then_close(appended, block_on(store.close()))
+    }
+
+    fn read(&self, args: &ReadArgs) -> Outcome {
+        let store = Inspector::open(&args.directory)?;
+        let partition = args.partition.map(PartitionId).or(store.partitions().next()).unwrap_or_default();
+        let mut records = store.records(partition, args.from.map(TransactionId))?;
+        let (mut damage, mut left, bar) =
+            (Damage::default(), args.limit.unwrap_or(u64::MAX), progress_beside_output(None));
+        let printed = printing(|out| {
+            while left > 0 {
+                match records.next() {
+                    Some(record) => {
+                        let Some(record) = damage.pass(record)? else { continue };
+                        out.write_all(&record.data)?;
+                        out.write_all(b"\n")?;
+                        bar.inc(record.data.len() as u64 + 1);
+                        left -= 1;
+                    }
+                    None if args.follow => {
+                        flush_before_waiting(out)?;
+                        records.wait();
+                    }
+                    None => break,
+                }
+            }
+            Ok(())
+        });
+        damage.finish(printed)
+    }
+
+    fn dump(&self, args: &DumpArgs) -> Outcome {
+        let store = Inspector::open(&args.path)?;
+        let partitions =
+            args.partition.map_or_else(|| store.partitions().collect(), |only| vec![PartitionId(only)]);
+        let (mut damage, bar) = (Damage::default(), progress_beside_output(None));
+        let printed = printing(|out| {
+            for partition in partitions {
+                for record in store.records(partition, None)? {
+                    let Some(record) = damage.pass(record)? else { continue };
+                    let row = Row {
+                        partition: partition.0,
+                        id: record.id.0,
+                        request_id: record.request_id.to_string(),
+                        header: record.header,
+                        length: record.data.len(),
+                        checksum: record.checksum,
+                        data: Base64(&record.data),
+                    };
+                    json_line(out, &row)?;
+                    bar.inc(record.data.len() as u64);
+                }
+            }
+            Ok(())
+        });
+        damage.finish(printed)
+    }
+
+    fn inspect(&self, args: &InspectArgs) -> Outcome {
+        inspect::run(args)
+    }
+
+    fn verify(&self, args: &VerifyArgs) -> Outcome {
+        let store = Inspector::open(&args.path)?;
+        let bar = progress(Some(store.size_bytes()?));
+        let report = store.verify(|size_bytes| bar.inc(size_bytes))?;
+        bar.finish_and_clear();
+        for (path, bytes) in &report.torn_tails {
+            let size = counted(bytes.end - bytes.start, "byte");
+            message(format_args!(
+                "note: {} ends in an unfinished write of {size} at offset {}; the next writer cuts it",
+                path.display(),
+                bytes.start
+            ));
+        }
+        report.problems.iter().for_each(|problem| message(format_args!("error: {problem}")));
+        let verdict = if report.problems.is_empty() {
+            "ok".to_owned()
+        } else {
+            counted(report.problems.len() as u64, "problem")
+        };
+        let (records, segments) =
+            (counted(report.records, "sound record"), counted(report.segments, "segment"));
+        let printed = printing(|out| {
+            Ok(writeln!(
+                out,
+                "{}: {verdict}; {records} ({}) in {segments}",
+                Plain(args.path.display()),
+                HumanBytes(report.data_bytes)
+            )?)
+        });
+        if report.problems.is_empty() { printed } else { Err(Failure::Reported) }
+    }
+}

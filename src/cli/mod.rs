@@ -1,0 +1,81 @@
+//! The `galop` command: arguments and printing. Every command is a call into the library.
+
+mod args;
+mod bench;
+mod failure;
+mod kind;
+mod lines;
+mod log;
+mod logging;
+mod output;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use self::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, VerifyArgs};
+use self::failure::Outcome;
+use self::logging::LogArgs;
+
+/// Durable logs at the speed of the disk.
+#[derive(Parser)]
+#[command(
+    name = "galop",
+    version,
+    after_help = "\
+Examples:
+  seq 1000 | galop append data
+  galop read data --from 990
+  galop verify data
+
+Results go to stdout and messages to stderr. The exit code is 0 for success, 1 for failure or \
+damage, and 2 for wrong usage."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    log: LogArgs,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Append(AppendArgs),
+    Read(ReadArgs),
+    Dump(DumpArgs),
+    Inspect(InspectArgs),
+    Verify(VerifyArgs),
+    Bench(bench::BenchArgs),
+}
+
+impl Command {
+    fn run(&self) -> Outcome {
+        match self {
+            Self::Append(args) => kind::to_append(&args.directory)?.append(args),
+            Self::Read(args) => kind::of(&args.directory)?.read(args),
+            Self::Dump(args) => kind::of(&args.path)?.dump(args),
+            Self::Inspect(args) => kind::of(&args.path)?.inspect(args),
+            Self::Verify(args) => kind::of(&args.path)?.verify(args),
+            Self::Bench(args) => bench::run(args),
+        }
+    }
+}
+
+/// Runs the command line of this process. It is not part of the library's API.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    cli.log.install(tracing::Level::WARN);
+    raise_descriptor_limit();
+    match cli.command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(),
+    }
+}
+
+/// Each partition in use holds descriptors, and the usual soft limit is only 1024.
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    // If that is refused, the old limit will have to do.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}

@@ -1,0 +1,3 @@
+//! Ways into private code for this repository's fuzz targets and benchmarks. Not part of the API.
+
+pub mod waltz;

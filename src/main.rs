@@ -1,0 +1,5 @@
+//! The `galop` command.
+
+fn main() -> std::process::ExitCode {
+    galop::cli::main()
+}
