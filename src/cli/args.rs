@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use super::kind::FormatArg;
 use crate::{Engine, EngineOptions, Preference, Result};
 
 /// Append each line of a file, or of stdin, as a record
@@ -36,6 +37,8 @@ pub(super) struct AppendArgs {
     #[arg(long, value_name = "BYTES", value_parser = parse_size, default_value = "16MiB")]
     pub max_record_size: u64,
     #[command(flatten)]
+    pub format: FormatArg,
+    #[command(flatten)]
     pub engine: EngineArgs,
 }
 
@@ -60,6 +63,8 @@ pub(super) struct ReadArgs {
     /// At the end, wait for more
     #[arg(long)]
     pub follow: bool,
+    #[command(flatten)]
+    pub format: FormatArg,
 }
 
 /// Print every record as a line of JSON, with its data in base64
@@ -71,6 +76,8 @@ pub(super) struct DumpArgs {
     /// Only this partition
     #[arg(long, value_name = "N")]
     pub partition: Option<u32>,
+    #[command(flatten)]
+    pub format: FormatArg,
 }
 
 /// Show partitions, marks, segments and sizes
@@ -84,6 +91,8 @@ pub(super) struct InspectArgs {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
+    #[command(flatten)]
+    pub format: FormatArg,
 }
 
 /// Check every checksum and index entry, and look for gaps
@@ -92,6 +101,28 @@ pub(super) struct InspectArgs {
 pub(super) struct VerifyArgs {
     /// A store, or a directory or file within one
     pub path: PathBuf,
+    #[command(flatten)]
+    pub format: FormatArg,
+}
+
+/// Say how damage would be mended, and with --apply mend it
+///
+/// Indexes are rebuilt. Damaged records are fetched again if there is a source for them; otherwise
+/// the log is cut at the damage. Every byte that is removed is kept in a file beside its own.
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  galop repair data\n  galop repair data --from-backup /mnt/backup --apply"
+)]
+pub(super) struct RepairArgs {
+    /// A store
+    pub path: PathBuf,
+    /// Make the changes. Without this nothing is changed
+    #[arg(long)]
+    pub apply: bool,
+    #[command(flatten)]
+    pub format: FormatArg,
+    #[command(flatten)]
+    pub source: super::log::SourceArgs,
 }
 
 #[derive(Args, Clone)]

@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use self::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, VerifyArgs};
+use self::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
 use self::failure::Outcome;
 use self::logging::LogArgs;
 
@@ -45,17 +45,21 @@ enum Command {
     Dump(DumpArgs),
     Inspect(InspectArgs),
     Verify(VerifyArgs),
+    Repair(RepairArgs),
+    Backup(log::BackupArgs),
     Bench(bench::BenchArgs),
 }
 
 impl Command {
     fn run(&self) -> Outcome {
         match self {
-            Self::Append(args) => kind::to_append(&args.directory)?.append(args),
-            Self::Read(args) => kind::of(&args.directory)?.read(args),
-            Self::Dump(args) => kind::of(&args.path)?.dump(args),
-            Self::Inspect(args) => kind::of(&args.path)?.inspect(args),
-            Self::Verify(args) => kind::of(&args.path)?.verify(args),
+            Self::Append(args) => args.format.kind_at(&args.directory).append(args),
+            Self::Read(args) => args.format.kind_at(&args.directory).read(args),
+            Self::Dump(args) => args.format.kind_at(&args.path).dump(args),
+            Self::Inspect(args) => args.format.kind_at(&args.path).inspect(args),
+            Self::Verify(args) => args.format.kind_at(&args.path).verify(args),
+            Self::Repair(args) => args.format.kind_at(&args.path).repair(args),
+            Self::Backup(args) => log::backup(args),
             Self::Bench(args) => bench::run(args),
         }
     }

@@ -91,15 +91,26 @@ impl Disk {
     /// Copies bytes that are about to be cut into a new file beside theirs, and returns its path:
     /// `FILE.OFFSET.LABEL`, with a number added if that exists.
     pub async fn save_aside(&self, file: &File, range: Range<u64>, label: &str) -> Result<PathBuf> {
-        let mut path = with_suffix(file.path(), &format!(".{}.{label}", range.start));
-        for attempt in 2.. {
-            if self.stat(&path).await?.is_none() {
-                break;
-            }
-            path = with_suffix(file.path(), &format!(".{}.{label}{attempt}", range.start));
-        }
+        let path = self.aside_path(file.path(), range.start, label).await?;
         self.replace_with(&path, async |draft| copy(file, range, draft, 0).await).await?;
         Ok(path)
+    }
+
+    /// Renames a whole file to where [`save_aside`](Self::save_aside) would copy it.
+    pub async fn move_aside(&self, path: &Path, label: &str) -> Result<PathBuf> {
+        let aside = self.aside_path(path, 0, label).await?;
+        self.rename(path, &aside).await?;
+        self.sync_parent(path).await?;
+        Ok(aside)
+    }
+
+    async fn aside_path(&self, path: &Path, offset: u64, label: &str) -> Result<PathBuf> {
+        let (mut aside, mut number) = (with_suffix(path, &format!(".{offset}.{label}")), 1);
+        while self.stat(&aside).await?.is_some() {
+            number += 1;
+            aside = with_suffix(path, &format!(".{offset}.{label}{number}"));
+        }
+        Ok(aside)
     }
 }
 

@@ -10,6 +10,7 @@ mod buffer;
 mod cache;
 mod directory;
 mod file;
+mod locks;
 mod ring;
 #[cfg(test)]
 pub(crate) mod sim;
@@ -17,6 +18,7 @@ mod system;
 mod watch;
 mod window;
 
+pub(crate) use atomic::copy;
 pub(crate) use backend::{Access, Barrier, Entry};
 pub(crate) use buffer::{AlignedBuffer, BLOCK_BYTES, zeros};
 pub(crate) use cache::FileCache;

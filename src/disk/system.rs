@@ -1,10 +1,8 @@
 //! The real disk. Reads, writes and syncs use the ring if there is one; the rest are system calls.
-#![allow(unsafe_code)]
 
 use std::cell::Cell;
 use std::fs;
 use std::io::{self, IoSlice};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::rc::Rc;
@@ -17,6 +15,7 @@ use rustix::io::{ReadWriteFlags, retry_on_intr};
 
 use super::backend::{Access, Backend, Barrier, Entry, Handle, Op};
 use super::buffer::{AlignedBuffer, BLOCK_BYTES};
+use super::locks;
 use super::ring::Ring;
 
 #[derive(Clone)]
@@ -119,9 +118,14 @@ fn stat(path: &Path) -> io::Result<Entry> {
 fn open(path: &Path, access: Access, direct: bool) -> io::Result<fs::File> {
     let mut options = fs::File::options();
     options.read(true).write(access != Access::Read).create(access == Access::Create);
-    if !direct {
-        return options.open(path);
+    let file = if direct { open_direct(path, options) } else { options.open(path) }?;
+    if access != Access::Read {
+        locks::succeed_last_writer(&file, direct)?;
     }
+    Ok(file)
+}
+
+fn open_direct(path: &Path, mut options: fs::OpenOptions) -> io::Result<fs::File> {
     match options.custom_flags(libc::O_DIRECT).open(path) {
         Ok(file) if honours_direct(&file) => Ok(file),
         Err(error) if error.raw_os_error() != Some(libc::EINVAL) => Err(error),
@@ -154,21 +158,6 @@ impl SystemFile {
     ) -> Op<'static, T> {
         let file = self.file.clone();
         self.system.call(move || call(&file))
-    }
-
-    /// An open-file-description lock conflicts with the record lock that a JVM takes, and unlike
-    /// that lock it survives the closing of other descriptors of the file.
-    fn set_lock(&self, kind: libc::c_int) -> io::Result<()> {
-        // SAFETY: `flock` holds only integers, for which all zeros is a valid value.
-        let mut lock: libc::flock = unsafe { std::mem::zeroed() };
-        lock.l_type = kind as _;
-        lock.l_whence = libc::SEEK_SET as _;
-        lock.l_len = 128;
-        // SAFETY: the descriptor is open, and F_OFD_SETLK only reads the `flock`, during the call.
-        match unsafe { libc::fcntl(self.file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) } {
-            -1 => Err(io::Error::last_os_error()),
-            _ => Ok(()),
-        }
     }
 }
 
@@ -232,11 +221,7 @@ impl Handle for SystemFile {
     }
 
     fn try_lock(&self) -> io::Result<bool> {
-        match self.set_lock(libc::F_WRLCK) {
-            Ok(()) => self.locked.set(true),
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {}
-            Err(error) => return Err(error),
-        }
+        self.locked.set(locks::try_lock_header(&self.file)?);
         Ok(self.locked.get())
     }
 }
@@ -245,7 +230,7 @@ impl Drop for SystemFile {
     fn drop(&mut self) {
         // Closing is not enough: a child between fork and exec shares the description.
         if self.locked.get() {
-            let _ = self.set_lock(libc::F_UNLCK);
+            locks::unlock_header(&self.file);
         }
     }
 }

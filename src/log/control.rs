@@ -22,7 +22,7 @@ pub(super) struct ControlFiles {
 }
 
 /// One partition's part of both files.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Saved {
     pub slots: Slots,
     pub side: SideState,
@@ -32,6 +32,20 @@ pub(super) struct Saved {
 impl Saved {
     pub fn fence(&self) -> Option<SessionId> {
         self.side.fence.max(self.slots.current.info.session)
+    }
+
+    /// What is wrong with the spare halves of this entry, in the control file and the side file.
+    pub fn flaws(&self, directory: &Path, partition: PartitionId) -> [Option<Error>; 2] {
+        let flaw = |file, offset| {
+            let cause =
+                format!("one half of partition {partition}'s entry fails its checksum; the other is in use");
+            Error::damaged(&directory.join(file), offset, None, cause)
+        };
+        [
+            (!self.slots.is_spare_valid)
+                .then(|| flaw(CONTROL_FILE, control::slot_offset(partition, self.slots.spare))),
+            (!self.side_copies_agree).then(|| flaw(SIDE_FILE, side::entry_offset(partition))),
+        ]
     }
 
     /// The last id that the marks prove to have been durable.

@@ -4,6 +4,7 @@
 //! [`Store`] and [`Partition`] write and read. [`Inspector`] reads a store's files without opening
 //! it, also beside a writer.
 
+mod backup;
 mod chain;
 mod control;
 mod fetch;
@@ -15,6 +16,7 @@ mod owner;
 mod partition;
 mod reader;
 mod recovery;
+mod repair;
 mod request;
 mod scan;
 mod segment;
@@ -24,11 +26,15 @@ mod store;
 mod tests;
 mod triage;
 
+pub use self::backup::{BackupReport, backup};
+#[cfg(feature = "cli")]
+pub(crate) use layout::CONTROL_FILE;
 pub use new_record::NewRecord;
 pub use offline::{Inspector, PartitionSummary, Records, SegmentSummary, Verification};
 pub use options::Options;
 pub use partition::Partition;
 pub use reader::Reader;
+pub use repair::{Repair, RepairStep};
 pub use status::{CommitReport, Observer, Status};
 pub use store::Store;
 

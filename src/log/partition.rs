@@ -271,7 +271,7 @@ impl Partition {
         self.configure(Setting::Writable(writable)).await
     }
 
-    async fn configure(&self, setting: Setting) -> Result<()> {
+    pub(super) async fn configure(&self, setting: Setting) -> Result<()> {
         self.administer(|reply| Action::Configure(setting, reply)).await
     }
 

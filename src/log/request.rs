@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::control::Saved;
 use super::fetch::Fetch;
 use super::new_record::NewRecord;
 use super::status::Status;
@@ -70,8 +71,12 @@ pub(super) enum Purge {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Setting {
     Assign,
-    Unassign { delete: bool },
+    Unassign {
+        delete: bool,
+    },
     Available(bool),
     Readable(bool),
     Writable(bool),
+    /// Takes over another store's marks, flags and fence.
+    Copy(Saved),
 }

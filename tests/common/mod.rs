@@ -127,7 +127,11 @@ impl Run for Command {
             scope.spawn(move || stdin.write_all(input));
             child.wait_with_output().unwrap()
         });
-        Ran { code: output.status.code(), stdout: output.stdout, stderr: String::from_utf8_lossy(&output.stderr).into_owned() }
+        Ran {
+            code: output.status.code(),
+            stdout: output.stdout,
+            stderr: String::from_utf8_lossy(&output.stderr).into_owned(),
+        }
     }
 
     fn start(&mut self) -> Running {
@@ -149,8 +153,14 @@ impl Drop for Running {
 /// with `EPERM`. That is how container runtimes deny them.
 pub fn with_denied<T: Send>(calls: &[libc::c_long], work: impl FnOnce() -> T + Send) -> T {
     use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
-    let (rules, architecture) = (calls.iter().map(|&call| (call, Vec::new())).collect(), std::env::consts::ARCH.try_into().unwrap());
-    let filter = SeccompFilter::new(rules, SeccompAction::Allow, SeccompAction::Errno(libc::EPERM as u32), architecture);
+    let (rules, architecture) =
+        (calls.iter().map(|&call| (call, Vec::new())).collect(), std::env::consts::ARCH.try_into().unwrap());
+    let filter = SeccompFilter::new(
+        rules,
+        SeccompAction::Allow,
+        SeccompAction::Errno(libc::EPERM as u32),
+        architecture,
+    );
     let program = BpfProgram::try_from(filter.unwrap()).unwrap();
     std::thread::scope(|scope| {
         let denied = scope.spawn(|| {

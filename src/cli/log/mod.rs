@@ -1,14 +1,19 @@
 //! The file commands on the partition log.
 
+mod backup;
 mod inspect;
+mod repair;
 
 use std::io::Write;
+use std::path::Path;
 
 use futures_util::TryFutureExt;
 use indicatif::HumanBytes;
 use serde::Serialize;
 
-use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, VerifyArgs};
+pub(super) use self::backup::{BackupArgs, backup};
+pub(super) use self::repair::SourceArgs;
+use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
 use super::failure::{Damage, Failure, Outcome, then_close};
 use super::kind::Kind;
 use super::lines::Lines;
@@ -16,7 +21,7 @@ use super::output::{
     Base64, Plain, counted, flush_before_waiting, json_line, message, printing, progress,
     progress_beside_output,
 };
-use crate::log::{Inspector, NewRecord, Options};
+use crate::log::{CONTROL_FILE, Inspector, NewRecord, Options};
 use crate::{Error, PartitionId, TransactionId, block_on};
 
 pub(super) struct PartitionLog;
@@ -33,6 +38,17 @@ struct Row<'a> {
 }
 
 impl Kind for PartitionLog {
+    fn recognises(&self, path: &Path) -> bool {
+        path.join(CONTROL_FILE).exists()
+            || path
+                .extension()
+                .is_some_and(|extension| ["seg", "idx", "ctl"].iter().any(|ours| extension == *ours))
+    }
+
+    fn repair(&self, args: &RepairArgs) -> Outcome {
+        repair::run(args)
+    }
+
     fn append(&self, args: &AppendArgs) -> Outcome {
         let partition = args.partition.unwrap_or(0);
         let lines = Lines::open(args)?;

@@ -10,10 +10,11 @@ use std::path::Path;
 use uuid::Uuid;
 
 pub(super) use self::cursor::Cursor;
-pub(super) use self::source::{Scope, Source};
+pub(super) use self::source::{Link, Scope, Source};
+pub(super) use self::summary::summarise;
 pub use self::summary::{PartitionSummary, SegmentSummary};
 pub use self::verify::Verification;
-pub(super) use self::verify::verify;
+pub(super) use self::verify::{Survey, survey, verify};
 use crate::disk::{Disk, Watch};
 use crate::error::{Error, Result};
 use crate::format::waltz::record::Record;
@@ -49,7 +50,7 @@ impl Inspector {
 
     /// A partition's marks and segments. It reads only the tail.
     pub fn summary(&self, partition: impl Into<PartitionId>) -> Result<PartitionSummary> {
-        block_on(summary::summarise(&self.source(partition.into())?))
+        block_on(summarise(&self.source(partition.into())?))
     }
 
     /// The length of all segments in view, which is what [`verify`](Self::verify) reads.

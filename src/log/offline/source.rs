@@ -30,6 +30,7 @@ pub(in crate::log) struct Scope {
 }
 
 /// One partition in a [`Scope`].
+#[derive(Clone)]
 pub(in crate::log) struct Source {
     pub disk: Disk,
     pub folder: Folder,
@@ -42,6 +43,12 @@ pub(in crate::log) struct Source {
 pub(in crate::log) type Link = (Listed, Option<u64>);
 
 impl Scope {
+    /// A whole store.
+    pub fn store(directory: &Path, files: ControlFiles) -> Self {
+        let (key, partitions) = (files.header.key, 0..files.header.partitions);
+        Self { key, partitions, store: Some((directory.to_owned(), files)), folder: None, segment: None }
+    }
+
     pub async fn open(disk: &Disk, path: &Path) -> Result<Self> {
         let not_found = || Error::NotFound { what: "store", path: path.to_owned() };
         let path = std::path::absolute(path).map_err(|_| not_found())?;
@@ -52,15 +59,7 @@ impl Scope {
             None => (&*path, None),
         };
         if segment.is_none() && disk.stat(&directory.join(CONTROL_FILE)).await?.is_some() {
-            let files = ControlFiles::read(disk, directory).await?;
-            let (key, partitions) = (files.header.key, 0..files.header.partitions);
-            return Ok(Self {
-                key,
-                partitions,
-                store: Some((directory.to_owned(), files)),
-                folder: None,
-                segment,
-            });
+            return Ok(Self::store(directory, ControlFiles::read(disk, directory).await?));
         }
 
         let folder = Some(directory.to_owned());

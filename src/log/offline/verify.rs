@@ -7,9 +7,8 @@ use super::source::{Link, Scope, Source};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::waltz::segment::entry_offset;
-use crate::format::waltz::{control, side};
 use crate::ids::PartitionId;
-use crate::log::layout::{CONTROL_FILE, SIDE_FILE, gap};
+use crate::log::layout::gap;
 use crate::log::scan::{IndexFile, Step, check_header};
 
 /// What [`Inspector::verify`](super::Inspector::verify) found.
@@ -40,8 +39,8 @@ pub(in crate::log) struct Survey {
     /// Where the records end, and the bytes after them that are not zero.
     pub leftover: Range<u64>,
     pub end_id: u64,
-    records: u64,
-    data_bytes: u64,
+    pub records: u64,
+    pub data_bytes: u64,
 }
 
 pub(in crate::log) async fn verify(
@@ -52,7 +51,9 @@ pub(in crate::log) async fn verify(
     let mut report = Verification::default();
     for partition in scope.partitions.clone().map(PartitionId) {
         let source = scope.source(disk.clone(), partition)?;
-        report.problems.extend(control_problems(scope, &source));
+        if let Some((directory, _)) = &scope.store {
+            report.problems.extend(source.saved.flaws(directory, partition).into_iter().flatten());
+        }
         let (first_id, links) = source.list().await?;
         if let Some((listed, _)) = links.first().filter(|(listed, _)| listed.first_id > first_id) {
             report.problems.push(gap(source.folder.data_path(first_id), first_id..listed.first_id));
@@ -82,26 +83,6 @@ pub(in crate::log) async fn verify(
         }
     }
     Ok(report)
-}
-
-fn control_problems(scope: &Scope, source: &Source) -> Vec<Error> {
-    let Some((directory, _)) = &scope.store else { return Vec::new() };
-    let (partition, saved, mut problems) = (source.folder.partition, source.saved, Vec::new());
-    if !saved.slots.is_spare_valid {
-        let cause = format!("a slot of partition {partition} fails its checksum; the other is in use");
-        problems.push(Error::damaged(
-            &directory.join(CONTROL_FILE),
-            control::slot_offset(partition, saved.slots.spare),
-            None,
-            cause,
-        ));
-    }
-    if !saved.side_copies_agree {
-        let cause =
-            format!("a copy of partition {partition}'s entry fails its checksum; the other is in use");
-        problems.push(Error::damaged(&directory.join(SIDE_FILE), side::entry_offset(partition), None, cause));
-    }
-    problems
 }
 
 /// Reads a segment. Records before `from_id` are purged, so damage to them does not count.

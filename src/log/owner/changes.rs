@@ -3,8 +3,10 @@
 use super::Owner;
 use crate::commit::Reply;
 use crate::error::{Error, Result};
+use crate::format::waltz::control::Slot;
 use crate::format::waltz::side::SideState;
 use crate::ids::TransactionId;
+use crate::log::control::Saved;
 use crate::log::request::{Caller, Intent, Purge, Setting};
 
 impl Owner {
@@ -116,12 +118,27 @@ impl Owner {
             Setting::Assign if slot.is_assigned() => Ok(()),
             Setting::Assign => self.assign().await,
             Setting::Unassign { delete } => self.unassign(delete).await,
+            Setting::Copy(saved) => self.copy_settings(&saved).await,
             Setting::Available(on) => self.control.set_slot(slot.with_available(on)).await,
             Setting::Readable(on) => self.control.set_side(SideState { unreadable: !on, ..side }).await,
             Setting::Writable(on) => self.control.set_side(SideState { unwritable: !on, ..side }).await,
         };
         self.wake_followers();
         self.wrote(result).await
+    }
+
+    async fn copy_settings(&mut self, saved: &Saved) -> Result<()> {
+        self.chain.quiesce().await?;
+        let cut_below_mark =
+            saved.side.cut_below_mark || saved.durable_mark() >= Some(self.chain.durable_end());
+        // Between the two writes neither the old mark nor the new one may count as proof.
+        let side = SideState { first_id: self.control.side().first_id, cut_below_mark: true, ..saved.side };
+        self.control.set_side(side).await?;
+        self.control.set_slot(Slot { sequence: self.control.slot().sequence, ..saved.slots.current }).await?;
+        if !self.control.slot().is_assigned() {
+            self.chain.forget();
+        }
+        self.control.set_side(SideState { cut_below_mark, ..side }).await
     }
 
     async fn assign(&mut self) -> Result<()> {

@@ -5,6 +5,7 @@ mod damage;
 mod faults;
 mod model;
 mod oracle;
+mod repairs;
 
 use std::path::{Path, PathBuf};
 

@@ -120,7 +120,7 @@ impl Oracle {
             (Op::Truncate { from }, answer) => {
                 self.may_lose(*from);
                 if let Some(Answer::Id(end)) = answer {
-                    assert!(end <= *from, "truncating from {from} left {end}");
+                    assert!(end <= *from, "truncated record {from} is there");
                     self.ends_at(end);
                 }
             }

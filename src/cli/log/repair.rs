@@ -1,0 +1,47 @@
+//! `galop repair` on the partition log.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use clap::Args;
+
+use crate::cli::args::RepairArgs;
+use crate::cli::failure::{Failure, Outcome};
+use crate::cli::output::{Plain, message, printing, progress};
+use crate::log::{Inspector, Repair};
+
+#[derive(Args)]
+#[command(next_help_heading = "Partition log")]
+pub(in crate::cli) struct SourceArgs {
+    /// Take damaged records from this copy of the store
+    #[arg(long, value_name = "DIR")]
+    from_backup: Option<PathBuf>,
+}
+
+pub(super) fn run(args: &RepairArgs) -> Outcome {
+    let bar = progress(None);
+    let mut repair = Repair::new(&args.path).progress(|size_bytes| bar.inc(size_bytes));
+    if let Some(path) = &args.source.from_backup {
+        let backup = Inspector::open(path)?;
+        repair = repair.source(move |partition, ids| {
+            backup
+                .records(partition, Some(ids.start))?
+                .take((ids.end.0 - ids.start.0).min(4096) as usize)
+                .collect()
+        });
+    }
+    let steps = if args.apply { repair.apply()? } else { repair.plan()? };
+    bar.finish_and_clear();
+    let printed = printing(|out| {
+        if steps.is_empty() {
+            writeln!(out, "{}: nothing to repair", Plain(args.path.display()))?;
+        }
+        Ok(steps.iter().try_for_each(|step| {
+            writeln!(out, "{} {}", if args.apply { "done:" } else { "would" }, Plain(step))
+        })?)
+    });
+    if !args.apply && !steps.is_empty() {
+        message("nothing was changed; run again with --apply to do this");
+    }
+    if args.apply || steps.is_empty() { printed } else { Err(Failure::Reported) }
+}

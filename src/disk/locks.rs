@@ -1,0 +1,108 @@
+//! Open-file-description locks. They conflict with the record locks that a JVM takes, and unlike
+//! those they last exactly as long as the description.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+const HEADER: Range<i64> = 0..128;
+/// Offsets that no file reaches. Each process that writes a file directly locks one of them.
+const WRITERS: Range<i64> = 1 << 62..i64::MAX;
+/// Longer than the kernel's own timeout for a disk.
+const LAST_WRITE_TIMEOUT: Duration = Duration::from_secs(200);
+
+/// Returns the lock's type afterwards, which is how `F_OFD_GETLK` answers.
+fn control(
+    file: &File,
+    command: libc::c_int,
+    kind: libc::c_int,
+    bytes: Range<i64>,
+) -> io::Result<libc::c_int> {
+    // SAFETY: `flock` holds only integers, for which all zeros is a valid value.
+    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+    lock.l_type = kind as _;
+    lock.l_whence = libc::SEEK_SET as _;
+    (lock.l_start, lock.l_len) = (bytes.start as _, (bytes.end - bytes.start) as _);
+    // SAFETY: the descriptor is open, and the lock commands use the `flock` only during the call.
+    match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(lock.l_type.into()),
+    }
+}
+
+/// False if someone else holds the header.
+pub(super) fn try_lock_header(file: &File) -> io::Result<bool> {
+    match control(file, libc::F_OFD_SETLK, libc::F_WRLCK, HEADER) {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(false),
+        result => result.map(|_| true),
+    }
+}
+
+pub(super) fn unlock_header(file: &File) {
+    // Closing the file does it too, only perhaps later.
+    let _ = control(file, libc::F_OFD_SETLK, libc::F_UNLCK, HEADER);
+}
+
+/// Waits until no other process's direct write to this file can still land, and if `is_direct`
+/// makes the next process wait likewise for ours.
+///
+/// When a process is killed, its store's lock goes at once, while a write that its ring submitted
+/// may still be on its way to the disk. It would overwrite whatever the next writer put there. But
+/// the write keeps its file description alive, and with it this lock.
+pub(super) fn succeed_last_writer(file: &File, is_direct: bool) -> io::Result<()> {
+    static OURS: LazyLock<i64> = LazyLock::new(|| {
+        WRITERS.start
+            + 1
+            + (uuid::Uuid::new_v4().as_u64_pair().1 as u32 as i64)
+            + (i64::from(std::process::id()) << 32)
+    });
+    wait_for_others(file, *OURS, LAST_WRITE_TIMEOUT)?;
+    if is_direct { announce(file, *OURS) } else { Ok(()) }
+}
+
+fn wait_for_others(file: &File, ours: i64, timeout: Duration) -> io::Result<()> {
+    let started = Instant::now();
+    for others in [WRITERS.start..ours, ours + 1..WRITERS.end] {
+        while control(file, libc::F_OFD_GETLK, libc::F_WRLCK, others.clone())? != libc::F_UNLCK {
+            if started.elapsed() >= timeout {
+                return Err(io::Error::new(
+                    io::ErrorKind::ResourceBusy,
+                    "another process is still writing to it",
+                ));
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+    Ok(())
+}
+
+fn announce(file: &File, ours: i64) -> io::Result<()> {
+    control(file, libc::F_OFD_SETLK, libc::F_RDLCK, ours..ours + 1).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_writer_waits_for_another_process_but_not_for_its_own() {
+        let path = tempfile::NamedTempFile::new().unwrap();
+        let [dying, ours, ours_again] = [(); 3].map(|()| path.reopen().unwrap());
+        announce(&dying, WRITERS.start + 1).unwrap();
+        let write_in_flight = dying.try_clone().unwrap();
+        drop(dying);
+        assert_eq!(
+            wait_for_others(&ours, WRITERS.start + 2, Duration::ZERO).unwrap_err().kind(),
+            io::ErrorKind::ResourceBusy
+        );
+
+        drop(write_in_flight);
+        wait_for_others(&ours, WRITERS.start + 2, LAST_WRITE_TIMEOUT).unwrap();
+        announce(&ours, WRITERS.start + 2).unwrap();
+        wait_for_others(&ours_again, WRITERS.start + 2, Duration::ZERO).unwrap();
+    }
+}

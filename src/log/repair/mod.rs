@@ -1,0 +1,183 @@
+//! Mending a store that no writer has open.
+//!
+//! Every change is crash-safe, and a repair that was interrupted is finished by the next one.
+
+mod control;
+mod refetch;
+mod segments;
+
+use std::fmt;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use self::segments::Mender;
+use super::Record;
+use super::offline::Scope;
+use crate::disk::Disk;
+use crate::error::{Error, Result};
+use crate::ids::{PartitionId, TransactionId};
+use crate::runtime::block_on;
+
+type Fetcher<'a> = Box<dyn FnMut(PartitionId, Range<TransactionId>) -> Result<Vec<Record>> + 'a>;
+
+/// Finds what is wrong with a store, and mends it. Its calls block.
+///
+/// ```no_run
+/// for step in galop::log::Repair::new("data").plan()? {
+///     println!("would {step}");
+/// }
+/// # Ok::<(), galop::Error>(())
+/// ```
+#[must_use]
+pub struct Repair<'a> {
+    directory: PathBuf,
+    source: Option<Fetcher<'a>>,
+    progress: Box<dyn FnMut(u64) + 'a>,
+}
+
+/// One change that a [`Repair`] makes. Bytes that it removes go to a file beside their own, whose
+/// name ends in `.cut`, `.torn` or `.damaged`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum RepairStep {
+    /// Write a control file or a segment's header again, from what the other files say.
+    #[non_exhaustive]
+    Rewrite {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        cause: Error,
+    },
+    /// Give a partition a new one's marks and flags, because its own are lost.
+    #[non_exhaustive]
+    ResetMarks {
+        /// The partition.
+        partition: PartitionId,
+    },
+    /// Build an index from its segment.
+    #[non_exhaustive]
+    RebuildIndex {
+        /// The index.
+        path: PathBuf,
+    },
+    /// Remove bytes that follow a segment's last record.
+    #[non_exhaustive]
+    Trim {
+        /// The segment.
+        path: PathBuf,
+        /// Their offsets.
+        bytes: Range<u64>,
+    },
+    /// Replace records with those of the source.
+    #[non_exhaustive]
+    Refetch {
+        /// Their partition.
+        partition: PartitionId,
+        /// Their ids.
+        ids: Range<TransactionId>,
+        /// What is wrong with them.
+        cause: Error,
+    },
+    /// Take records out of the log: damaged ones with all that follow, or missing ones at its start.
+    #[non_exhaustive]
+    Cut {
+        /// Their partition.
+        partition: PartitionId,
+        /// Their ids.
+        ids: Range<TransactionId>,
+        /// What is wrong with the first.
+        cause: Error,
+    },
+}
+
+impl fmt::Display for RepairStep {
+    /// Writes it as an instruction, such as `rebuild the index …`.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let records = |partition, ids: &Range<TransactionId>| {
+            format!("records {} to {} of partition {partition}", ids.start, ids.end.0 - 1)
+        };
+        match self {
+            Self::Rewrite { path, cause } => write!(f, "rewrite {} ({cause})", path.display()),
+            Self::ResetMarks { partition } => {
+                write!(f, "reset the lost session, marks and flags of partition {partition}")
+            }
+            Self::RebuildIndex { path } => write!(f, "rebuild the index {}", path.display()),
+            Self::Trim { path, bytes } => {
+                write!(
+                    f,
+                    "move aside the {} bytes after the last record of {}, at offset {}",
+                    bytes.end - bytes.start,
+                    path.display(),
+                    bytes.start
+                )
+            }
+            Self::Refetch { partition, ids, cause } => {
+                write!(f, "refetch {} ({cause})", records(partition, ids))
+            }
+            Self::Cut { partition, ids, cause } => {
+                write!(f, "cut {}, keeping their bytes aside ({cause})", records(partition, ids))
+            }
+        }
+    }
+}
+
+impl<'a> Repair<'a> {
+    /// A repair of the store in `directory` that cuts each partition at its first damage.
+    pub fn new(directory: impl AsRef<Path>) -> Self {
+        Self { directory: directory.as_ref().to_owned(), source: None, progress: Box::new(|_| ()) }
+    }
+
+    /// Replaces damaged records instead of cutting. `fetch` returns the first records of a range
+    /// from a replica, as many as suits it. If the replica lacks them, or disagrees about the sound
+    /// records beside them, the repair fails and cuts nothing.
+    pub fn source(
+        mut self,
+        fetch: impl FnMut(PartitionId, Range<TransactionId>) -> Result<Vec<Record>> + 'a,
+    ) -> Self {
+        self.source = Some(Box::new(fetch));
+        self
+    }
+
+    /// Who is told how many more bytes were read.
+    pub fn progress(mut self, progress: impl FnMut(u64) + 'a) -> Self {
+        self.progress = Box::new(progress);
+        self
+    }
+
+    /// What [`apply`](Self::apply) would do. It changes nothing.
+    pub fn plan(self) -> Result<Vec<RepairStep>> {
+        block_on(self.run(&Disk::blocking(), false))
+    }
+
+    /// Makes the changes, and returns them.
+    ///
+    /// # Errors
+    /// [`Error::Locked`] if the store has a writer.
+    pub fn apply(self) -> Result<Vec<RepairStep>> {
+        block_on(self.run(&Disk::blocking(), true))
+    }
+
+    pub(super) async fn run(mut self, disk: &Disk, apply: bool) -> Result<Vec<RepairStep>> {
+        let mut steps = Vec::new();
+        let (_lock, files) = control::mend(disk, &self.directory, apply, &mut steps).await?;
+        let scope = Scope::store(&self.directory, files.clone());
+        for partition in scope.partitions.clone().map(PartitionId) {
+            let mut mender = Mender {
+                source: scope.source(disk.clone(), partition)?,
+                control: super::control::Control::new(disk.clone(), &self.directory, &files, partition),
+                fetch: self.source.as_mut(),
+                progress: &mut *self.progress,
+                apply,
+                steps: &mut steps,
+            };
+            mender.run().await?;
+        }
+        Ok(steps)
+    }
+}
+
+impl fmt::Debug for Repair<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Repair").field("directory", &self.directory).finish_non_exhaustive()
+    }
+}

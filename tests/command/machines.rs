@@ -1,0 +1,94 @@
+//! Machines that lack something.
+
+use std::path::Path;
+use std::process::Command;
+
+use crate::common::{GALOP, Ran, Run, galop, piped, scratch, with_denied};
+use crate::numbered;
+
+/// Appends a million lines with `wrap`'s command, checks them, and returns how that went.
+fn round_trip(store: &Path, wrap: impl Fn() -> Command) -> Ran {
+    let input = numbered(0..1_000_000);
+    let appended = wrap().arg("append").arg(store).feed(&input).exits(0);
+    assert!(wrap().arg("read").arg(store).run().exits(0).stdout == input);
+    appended
+}
+
+/// The command, in a shell that has run `limits` first.
+fn limited(limits: &str) -> Command {
+    let mut shell = piped("sh");
+    shell.args(["-c", &format!("{limits} && exec \"$0\" \"$@\""), GALOP]);
+    shell
+}
+
+#[test]
+fn a_million_lines_survive() {
+    round_trip(scratch().path(), || piped(GALOP)).says("appended 1000000 records");
+}
+
+#[test]
+fn with_io_uring_denied() {
+    with_denied(&[libc::SYS_io_uring_setup], || {
+        let store = scratch();
+        assert_eq!(round_trip(store.path(), || piped(GALOP)).stderr.matches("no io_uring").count(), 1);
+        galop("append", store.path(), &["--no-fallback"]).run().exits(1).says("io_uring is not available");
+    });
+}
+
+#[test]
+fn on_tmpfs() {
+    let store = tempfile::tempdir_in("/dev/shm").unwrap();
+    assert_eq!(round_trip(store.path(), || piped(GALOP)).stderr.matches("no O_DIRECT").count(), 1);
+    galop("append", store.path(), &["--no-fallback", "--no-io-uring", "--no-pinning"])
+        .run()
+        .exits(1)
+        .says("O_DIRECT is not available");
+}
+
+#[test]
+fn on_the_last_cpu_alone() {
+    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
+    let last = (0..rustix::thread::CpuSet::MAX_CPU).rfind(|&cpu| allowed.is_set(cpu)).unwrap();
+    let taskset = || {
+        let mut taskset = piped("taskset");
+        taskset.args(["-c", &last.to_string(), GALOP]);
+        taskset
+    };
+    assert!(!round_trip(scratch().path(), taskset).stderr.contains("pinning"));
+}
+
+#[test]
+fn with_few_descriptors_no_locked_memory_and_thousands_of_segments() {
+    let (store, input) = (scratch(), numbered(0..2000));
+    // Each core takes a few descriptors, so the test must not depend on how many there are.
+    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
+    let first = (0..rustix::thread::CpuSet::MAX_CPU).find(|&cpu| allowed.is_set(cpu)).unwrap();
+    let limits = format!("ulimit -n 64 && ulimit -l 0 && taskset -pc {first} $$ >/dev/null");
+    let run = |command, args: &[&str], input: &[u8]| {
+        limited(&limits).arg(command).arg(store.path()).args(args).feed(input).exits(0)
+    };
+    run("append", &["--segment-size", "1", "--partitions", "100"], &input);
+    run("append", &[], b"");
+    assert!(run("read", &[], b"").stdout == input);
+    assert!(run("verify", &[], b"").text().contains("in 2099 segments"));
+}
+
+#[test]
+fn an_endless_line_and_a_huge_length_are_refused_under_a_memory_cap() {
+    let store = crate::filled(3, &[]);
+    let capped = |command| {
+        let mut capped = limited("ulimit -d 400000");
+        capped.arg(command).arg(store.path());
+        capped
+    };
+    capped("append").arg("/dev/zero").run().exits(1).says("line 1 of /dev/zero is over the record limit");
+    capped("append").args(["--partitions", "2000000000"]).run().exits(2);
+
+    let segment = store.path().join(crate::FIRST_SEGMENT);
+    crate::common::edit(&segment, |bytes| bytes[128 + 50 + 28] = 0x20);
+    std::fs::File::options().write(true).open(&segment).unwrap().set_len((512 << 20) + 4096).unwrap();
+    assert_eq!(
+        capped("read").args(["--limit", "2"]).run().exits(1).says("id 1").stdout,
+        [numbered(0..1), numbered(2..3)].concat()
+    );
+}
