@@ -162,6 +162,27 @@ pub enum Error {
         /// The rule that applies.
         reason: Refusal,
     },
+    /// A connection could not be made, broke, timed out or carried nonsense. Whether its unanswered
+    /// requests took effect is unknown.
+    #[error("cannot {action} {address}: {cause}")]
+    #[non_exhaustive]
+    Network {
+        /// What was attempted, such as `"connect to"`.
+        action: &'static str,
+        /// The host and port.
+        address: String,
+        /// What went wrong. A timeout has the kind [`io::ErrorKind::TimedOut`].
+        cause: Arc<io::Error>,
+    },
+    /// A node answered with a failure. The connection is still usable.
+    #[error("{address} answered: {message}")]
+    #[non_exhaustive]
+    Remote {
+        /// The node's host and port.
+        address: String,
+        /// The node's words. The protocol has no error codes.
+        message: String,
+    },
 }
 
 /// Why a partition refused a request.
@@ -226,6 +247,11 @@ impl Error {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull { action, path },
             _ => Self::Io { action, path, cause: Arc::new(cause) },
         }
+    }
+
+    #[cfg(any(feature = "client", feature = "cluster"))]
+    pub(crate) fn network(action: &'static str, address: impl ToString, cause: io::Error) -> Self {
+        Self::Network { action, address: address.to_string(), cause: Arc::new(cause) }
     }
 
     pub(crate) fn damaged(path: &Path, offset: u64, id: Option<u64>, cause: impl ToString) -> Self {

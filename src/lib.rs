@@ -30,6 +30,8 @@ mod bench;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
+#[cfg(feature = "client")]
+pub mod client;
 mod commit;
 mod disk;
 mod error;
@@ -39,9 +41,15 @@ mod ids;
 #[doc(hidden)]
 pub mod internals;
 pub mod log;
+#[cfg(feature = "client")]
+#[allow(dead_code, unused_imports, reason = "the node uses the other half")]
+mod net;
 mod runtime;
 #[cfg(test)]
 mod seeds;
+#[cfg(feature = "client")]
+#[allow(dead_code, unused_imports, reason = "the node uses the other half")]
+mod wire;
 
 pub use bytes::Bytes;
 pub use commit::Pending;

@@ -55,6 +55,12 @@ impl NewRecord {
     pub fn checksum(&self) -> u32 {
         self.record.checksum
     }
+
+    /// The record, with `id` unless it has its own.
+    #[cfg(feature = "client")]
+    pub(crate) fn into_record(self, id: TransactionId) -> Record {
+        if self.has_id { self.record } else { Record { id, ..self.record } }
+    }
 }
 
 /// A copy of a stored record, with its id.

@@ -1,0 +1,157 @@
+//! Keys and certificates from JKS, PKCS#12 and PEM files, told apart by their content.
+
+use std::fmt;
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use p12_keystore::{KeyStoreEntry, Pkcs12ImportPolicy};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+
+use super::tls::provider;
+use crate::error::{Error, Result};
+
+const FILE_LIMIT_BYTES: u64 = 16 << 20;
+const JKS_MAGIC: [u8; 4] = [0xfe, 0xed, 0xfe, 0xed];
+
+type Chain = Vec<CertificateDer<'static>>;
+
+/// A private key and its certificate chain: what one end of a connection proves itself with.
+#[derive(Clone)]
+pub struct Identity(pub(super) Arc<CertifiedKey>);
+
+/// The certificates that the other end must be signed by, or be one of.
+#[derive(Clone)]
+pub struct TrustStore(pub(super) Arc<Chain>);
+
+impl Identity {
+    /// Reads a JKS or PKCS#12 store, or a PEM file with an unencrypted key and its chain, for which
+    /// `password` is ignored. Of several keys in a store it takes the first by alias.
+    pub fn load(path: impl AsRef<Path>, password: &str) -> Result<Self> {
+        load("key store", path.as_ref(), |bytes| Self::parse(bytes, password))
+    }
+
+    pub(crate) fn parse(bytes: &[u8], password: &str) -> Result<Self, String> {
+        let (key, chain) = Contents::parse(bytes, password, true)?.key.ok_or(
+            "it holds no private key with a certificate (a PEM file needs both, and the key unencrypted)",
+        )?;
+        let key = CertifiedKey::from_der(chain, key, &provider()).map_err(|cause| {
+            format!("{cause} (it needs an RSA key of 2048 bits or more, or an ECDSA or Ed25519 key, with its X.509 v3 certificate)")
+        })?;
+        Ok(Self(Arc::new(key)))
+    }
+}
+
+impl TrustStore {
+    /// Reads a JKS or PKCS#12 store, or a PEM file, for which `password` is ignored.
+    pub fn load(path: impl AsRef<Path>, password: &str) -> Result<Self> {
+        load("trust store", path.as_ref(), |bytes| match Contents::parse(bytes, password, false)?.trusted {
+            trusted if trusted.is_empty() => Err("it holds no certificate".into()),
+            trusted => Ok(Self(Arc::new(trusted))),
+        })
+    }
+}
+
+impl fmt::Debug for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Identity").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for TrustStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TrustStore").field("certificates", &self.0.len()).finish()
+    }
+}
+
+fn load<T>(what: &str, path: &Path, parse: impl FnOnce(&[u8]) -> Result<T, String>) -> Result<T> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(FILE_LIMIT_BYTES).read_to_end(&mut bytes))
+        .map_err(|cause| Error::io("read", path, cause))?;
+    parse(&bytes)
+        .map_err(|cause| Error::invalid(format!("cannot use the {what} {}: {cause}", path.display())))
+}
+
+#[derive(Default)]
+struct Contents {
+    key: Option<(PrivateKeyDer<'static>, Chain)>,
+    /// As in Java, the certificate of a key counts too.
+    trusted: Chain,
+}
+
+impl Contents {
+    fn parse(bytes: &[u8], password: &str, wants_key: bool) -> Result<Self, String> {
+        if bytes.starts_with(&JKS_MAGIC) {
+            Self::from_jks(bytes, password, wants_key).map_err(|cause| match cause {
+                jks::KeyStoreError::InvalidDigest => {
+                    "the password is wrong, or the JKS file is damaged".into()
+                }
+                cause => format!("the JKS file is damaged: {cause}"),
+            })
+        } else if bytes.windows(11).any(|start| start == b"-----BEGIN ") {
+            Self::from_pem(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes))
+        } else if bytes.starts_with(&[0x30]) {
+            Self::from_pkcs12(bytes, password)
+                .map_err(|cause| format!("the password is wrong, or it is no sound PKCS#12 file: {cause}"))
+        } else {
+            Err("it is not a JKS, PKCS#12 or PEM file".into())
+        }
+    }
+
+    fn add_key(&mut self, pkcs8: &[u8], chain: Chain) {
+        self.trusted.extend(chain.first().cloned());
+        self.key.get_or_insert((PrivateKeyDer::Pkcs8(pkcs8.to_vec().into()), chain));
+    }
+
+    fn from_jks(bytes: &[u8], password: &str, wants_key: bool) -> jks::Result<Self> {
+        // The crate widens each byte to a Java character, so Latin-1 is as far as it goes.
+        let password: Vec<u8> = password.chars().map(|c| u8::try_from(c).unwrap_or(b'?')).collect();
+        let options =
+            jks::KeyStoreOptions { ordered_aliases: true, case_exact_aliases: true, ..Default::default() };
+        let (mut store, mut contents) = (jks::KeyStore::with_options(options), Self::default());
+        store.load(bytes, &password)?;
+        for alias in store.aliases() {
+            if store.is_private_key_entry(&alias) {
+                let entry = match wants_key && contents.key.is_none() {
+                    true => store.get_private_key_entry(&alias, &password)?,
+                    false => store.get_raw_private_key_entry(&alias)?,
+                };
+                let chain = entry.certificate_chain.into_iter().map(|link| link.content.into());
+                contents.add_key(&entry.private_key, chain.collect());
+            } else {
+                contents
+                    .trusted
+                    .push(store.get_trusted_certificate_entry(&alias)?.certificate.content.into());
+            }
+        }
+        Ok(contents)
+    }
+
+    fn from_pkcs12(bytes: &[u8], password: &str) -> p12_keystore::Result<Self> {
+        let der =
+            |certificate: &p12_keystore::Certificate| CertificateDer::from(certificate.as_der().to_vec());
+        let mut contents = Self::default();
+        for (_, entry) in
+            p12_keystore::KeyStore::from_pkcs12(bytes, password, Pkcs12ImportPolicy::Strict)?.entries()
+        {
+            match entry {
+                KeyStoreEntry::PrivateKeyChain(chain) => {
+                    contents.add_key(chain.key().as_der(), chain.certs().iter().map(der).collect());
+                }
+                KeyStoreEntry::Certificate(certificate) => contents.trusted.push(der(certificate)),
+                KeyStoreEntry::Secret(_) => {}
+            }
+        }
+        Ok(contents)
+    }
+
+    fn from_pem(bytes: &[u8]) -> Result<Self, String> {
+        let trusted: Result<Chain, _> = CertificateDer::pem_slice_iter(bytes).collect();
+        let trusted = trusted.map_err(|_| "the PEM file is damaged")?;
+        let key = PrivateKeyDer::from_pem_slice(bytes).ok().filter(|_| !trusted.is_empty());
+        Ok(Self { key: key.map(|key| (key, trusted.clone())), trusted })
+    }
+}

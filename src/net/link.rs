@@ -1,0 +1,213 @@
+//! Frames over a socket, with or without TLS.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, BufReader, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsStream;
+
+use crate::wire::{Malformed, frame};
+
+const READ_BYTES: usize = 32 << 10;
+/// A buffer that grew past this is given back once it is empty.
+const KEPT_BYTES: usize = 512 << 10;
+/// The limit on a Hello, which comes before anyone is trusted.
+const HELLO_BYTES: usize = 4 << 10;
+
+/// A TCP stream that can move between runtimes, even from beneath TLS.
+pub(crate) struct Socket(Option<TcpStream>);
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        Ok(Self(Some(stream)))
+    }
+
+    /// For use beneath TLS, which would otherwise make a system call for every 4 KiB.
+    pub fn buffered(self) -> BufReader<Self> {
+        BufReader::with_capacity(READ_BYTES, self)
+    }
+
+    fn stream(self: Pin<&mut Self>) -> io::Result<Pin<&mut TcpStream>> {
+        self.get_mut().0.as_mut().map(Pin::new).ok_or_else(|| io::ErrorKind::NotConnected.into())
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.stream()?.poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.stream()?.poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.stream()?.poll_write_vectored(cx, pieces)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.stream()?.poll_shutdown(cx)
+    }
+}
+
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {
+    fn socket(&mut self) -> &mut Socket;
+}
+
+impl Stream for Socket {
+    fn socket(&mut self) -> &mut Socket {
+        self
+    }
+}
+
+impl Stream for TlsStream<BufReader<Socket>> {
+    fn socket(&mut self) -> &mut Socket {
+        self.get_mut().0.get_mut()
+    }
+}
+
+/// A connection's two buffers. Input grows with the bytes that arrive, never on a header's word.
+pub(crate) struct Link {
+    stream: Box<dyn Stream>,
+    input: BytesMut,
+    /// Whole frames, or the start of one, that wait to be sent.
+    pub output: Vec<u8>,
+    sent_bytes: usize,
+}
+
+impl Link {
+    pub fn plain(socket: Socket) -> Self {
+        Self::new(Box::new(socket))
+    }
+
+    pub fn tls(stream: impl Into<TlsStream<BufReader<Socket>>>) -> Self {
+        Self::new(Box::new(stream.into()))
+    }
+
+    fn new(stream: Box<dyn Stream>) -> Self {
+        Self { stream, input: BytesMut::new(), output: Vec::new(), sent_bytes: 0 }
+    }
+
+    /// Exchanges Hellos.
+    pub async fn greet(&mut self, name: &str) -> io::Result<()> {
+        frame::put_hello(&mut self.output, name);
+        self.send().await?;
+        frame::decode_hello(self.receive(frame::HELLO_MAGIC, HELLO_BYTES).await?)?;
+        Ok(())
+    }
+
+    pub async fn send(&mut self) -> io::Result<()> {
+        poll_fn(|context| self.poll_send(context)).await
+    }
+
+    pub async fn receive(&mut self, magic: u8, limit_bytes: usize) -> io::Result<Bytes> {
+        loop {
+            if let Some(body) = self.take_frame(magic, limit_bytes, |_, _| Ok(()))? {
+                return Ok(body);
+            }
+            poll_fn(|context| self.poll_fill(context)).await?;
+        }
+    }
+
+    /// The next body, if all of it has arrived. Else `check` sees its start and its length.
+    pub fn take_frame(
+        &mut self,
+        magic: u8,
+        limit_bytes: usize,
+        check: impl FnOnce(&[u8], usize) -> Result<(), Malformed>,
+    ) -> Result<Option<Bytes>, Malformed> {
+        while let Some(size_bytes) = frame::body_bytes(&self.input, magic, limit_bytes)? {
+            let arrived = &self.input[frame::HEADER_BYTES..];
+            if arrived.len() < size_bytes {
+                return check(arrived, size_bytes).map(|()| None);
+            }
+            self.input.advance(frame::HEADER_BYTES);
+            // An empty body is a keep-alive.
+            if size_bytes > 0 {
+                let body = self.input.split_to(size_bytes).freeze();
+                if size_bytes > KEPT_BYTES {
+                    self.input = BytesMut::from(&self.input[..]);
+                }
+                return Ok(Some(body));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Reads more input and says how much. The end of the stream is [`io::ErrorKind::UnexpectedEof`].
+    pub fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        if self.input.capacity() - self.input.len() < READ_BYTES / 8 {
+            self.input.reserve(READ_BYTES.max(self.input.len()));
+        }
+        Poll::Ready(match ready!(pin!(self.stream.read_buf(&mut self.input)).poll(context)) {
+            Ok(0) => Err(closed()),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(closed()),
+            result => result,
+        })
+    }
+
+    /// Ready once all the output is with the kernel.
+    pub fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.output.is_empty() {
+            return Poll::Ready(Ok(()));
+        }
+        while self.sent_bytes < self.output.len() {
+            match ready!(Pin::new(&mut self.stream).poll_write(context, &self.output[self.sent_bytes..]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                sent_bytes => self.sent_bytes += sent_bytes,
+            }
+        }
+        ready!(Pin::new(&mut self.stream).poll_flush(context))?;
+        self.sent_bytes = 0;
+        self.output.clear();
+        self.output.shrink_to(KEPT_BYTES);
+        Poll::Ready(Ok(()))
+    }
+
+    /// Ends the output, then discards input until the peer closes too. Closing with unread input
+    /// would reset the connection, and could take replies with it.
+    pub async fn finish(&mut self) -> io::Result<()> {
+        poll_fn(|context| Pin::new(&mut self.stream).poll_shutdown(context)).await?;
+        while poll_fn(|context| self.poll_fill(context)).await.is_ok() {
+            self.input.clear();
+        }
+        Ok(())
+    }
+
+    /// Leaves this thread's runtime. Nothing can be sent or received until [`attach`](Self::attach).
+    pub fn detach(&mut self) -> io::Result<std::net::TcpStream> {
+        self.stream.socket().0.take().ok_or(io::ErrorKind::NotConnected)?.into_std()
+    }
+
+    pub fn attach(&mut self, stream: std::net::TcpStream) -> io::Result<()> {
+        self.stream.socket().0 = Some(TcpStream::from_std(stream)?);
+        Ok(())
+    }
+}
+
+fn closed() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the connection")
+}

@@ -1,0 +1,8 @@
+//! What the node and the client share: key stores, TLS settings, and frames over a socket.
+
+mod keys;
+mod link;
+pub(crate) mod tls;
+
+pub use keys::{Identity, TrustStore};
+pub(crate) use link::{Link, Socket};

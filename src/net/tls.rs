@@ -1,0 +1,156 @@
+//! TLS 1.2 and 1.3, and whom each end believes.
+//!
+//! As in Java, a peer is trusted if its certificate is itself in the trust store, or chains to one
+//! that is.
+
+use std::sync::Arc;
+
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms, ring};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::SingleCertAndKey;
+use rustls::{
+    ClientConfig, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig, SignatureScheme,
+};
+
+use super::keys::{Identity, TrustStore};
+use crate::error::{Error, Result};
+
+pub(super) fn provider() -> Arc<CryptoProvider> {
+    #[allow(deprecated, reason = "it lacks only post-quantum key exchange, which Waltz lacks too")]
+    let mut provider = ring::default_provider();
+    // The quickest cipher first.
+    provider.cipher_suites.sort_by_key(|suite| !format!("{:?}", suite.suite()).contains("AES_128"));
+    Arc::new(provider)
+}
+
+fn unusable(cause: impl std::fmt::Display) -> Error {
+    Error::invalid(format!("cannot set up TLS: {cause}"))
+}
+
+/// With no trust store, any node is believed.
+pub(crate) fn client(identity: Option<&Identity>, trust: Option<&TrustStore>) -> Result<Arc<ClientConfig>> {
+    let chains = trust
+        .map(|trust| WebPkiServerVerifier::builder_with_provider(roots(trust), provider()).build())
+        .transpose()
+        .map_err(unusable)?;
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(unusable)?
+        .dangerous()
+        .with_custom_certificate_verifier(Verifier::new(trust, chains));
+    Ok(Arc::new(match identity {
+        Some(identity) => {
+            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.0.clone())))
+        }
+        None => builder.with_no_client_auth(),
+    }))
+}
+
+/// A trust store makes client certificates mandatory.
+pub(crate) fn server(identity: &Identity, trust: Option<&TrustStore>) -> Result<Arc<ServerConfig>> {
+    let builder = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(unusable)?;
+    let builder = match trust {
+        Some(trust) => {
+            let chains = WebPkiClientVerifier::builder_with_provider(roots(trust), provider()).build();
+            builder.with_client_cert_verifier(Verifier::new(Some(trust), chains.map_err(unusable)?))
+        }
+        None => builder.with_no_client_auth(),
+    };
+    let mut config = builder.with_cert_resolver(Arc::new(SingleCertAndKey::from(identity.0.clone())));
+    config.ignore_client_order = true;
+    Ok(Arc::new(config))
+}
+
+fn roots(trust: &TrustStore) -> Arc<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(trust.0.iter().cloned());
+    Arc::new(roots)
+}
+
+#[derive(Debug)]
+struct Verifier<C> {
+    trust: Option<TrustStore>,
+    /// Judges the certificates that are not themselves in the store.
+    chains: C,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl<C> Verifier<C> {
+    fn new(trust: Option<&TrustStore>, chains: C) -> Arc<Self> {
+        Arc::new(Self {
+            trust: trust.cloned(),
+            chains,
+            algorithms: provider().signature_verification_algorithms,
+        })
+    }
+
+    fn holds(&self, certificate: &CertificateDer<'_>) -> bool {
+        self.trust.as_ref().is_some_and(|trust| trust.0.iter().any(|trusted| trusted == certificate))
+    }
+}
+
+/// The proof that the peer has its certificate's key, which both ends check alike. It is skipped
+/// where any certificate would do, since Waltz's self-signed keys can be too short to verify.
+macro_rules! signature_checks {
+    ($($check:ident),*) => {
+        $(fn $check(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, rustls::Error> {
+            match self.trust {
+                Some(_) => crypto::$check(message, certificate, signature, &self.algorithms),
+                None => Ok(HandshakeSignatureValid::assertion()),
+            }
+        })*
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.algorithms.supported_schemes()
+        }
+    };
+}
+
+impl ServerCertVerifier for Verifier<Option<Arc<WebPkiServerVerifier>>> {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        match self.chains.as_ref().filter(|_| !self.holds(certificate)) {
+            Some(chains) => chains.verify_server_cert(certificate, intermediates, name, ocsp, now),
+            None => Ok(ServerCertVerified::assertion()),
+        }
+    }
+
+    signature_checks!(verify_tls12_signature, verify_tls13_signature);
+}
+
+impl ClientCertVerifier for Verifier<Arc<dyn ClientCertVerifier>> {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.chains.root_hint_subjects()
+    }
+
+    fn verify_client_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        match self.holds(certificate) {
+            true => Ok(ClientCertVerified::assertion()),
+            false => self.chains.verify_client_cert(certificate, intermediates, now),
+        }
+    }
+
+    signature_checks!(verify_tls12_signature, verify_tls13_signature);
+}
