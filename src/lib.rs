@@ -32,6 +32,8 @@ mod bench;
 pub mod cli;
 #[cfg(feature = "client")]
 pub mod client;
+#[cfg(feature = "cluster")]
+pub mod cluster;
 mod commit;
 mod disk;
 mod error;
@@ -40,15 +42,19 @@ mod ids;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+#[cfg(feature = "cli")]
+mod load;
 pub mod log;
 #[cfg(feature = "client")]
-#[allow(dead_code, unused_imports, reason = "the node uses the other half")]
+#[cfg_attr(not(feature = "node"), allow(dead_code, unused_imports, reason = "the node uses the other half"))]
 mod net;
+#[cfg(feature = "node")]
+pub mod node;
 mod runtime;
 #[cfg(test)]
 mod seeds;
 #[cfg(feature = "client")]
-#[allow(dead_code, unused_imports, reason = "the node uses the other half")]
+#[cfg_attr(not(feature = "node"), allow(dead_code, unused_imports, reason = "the node uses the other half"))]
 mod wire;
 
 pub use bytes::Bytes;

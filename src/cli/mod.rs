@@ -7,6 +7,7 @@ mod kind;
 mod lines;
 mod log;
 mod logging;
+mod node;
 mod output;
 
 use std::process::ExitCode;
@@ -48,6 +49,9 @@ enum Command {
     Repair(RepairArgs),
     Backup(log::BackupArgs),
     Bench(bench::BenchArgs),
+    Serve(node::serve::ServeArgs),
+    Admin(node::admin::AdminArgs),
+    Load(node::load::LoadArgs),
 }
 
 impl Command {
@@ -61,6 +65,9 @@ impl Command {
             Self::Repair(args) => args.format.kind_at(&args.path).repair(args),
             Self::Backup(args) => log::backup(args),
             Self::Bench(args) => bench::run(args),
+            Self::Serve(args) => node::serve::run(args),
+            Self::Admin(args) => node::admin::run(args),
+            Self::Load(args) => node::load::run(args),
         }
     }
 }
@@ -68,7 +75,8 @@ impl Command {
 /// Runs the command line of this process. It is not part of the library's API.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    cli.log.install(tracing::Level::WARN);
+    let is_service = matches!(cli.command, Command::Serve(_));
+    cli.log.install(if is_service { tracing::Level::INFO } else { tracing::Level::WARN });
     raise_descriptor_limit();
     match cli.command.run() {
         Ok(()) => ExitCode::SUCCESS,

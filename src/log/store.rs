@@ -99,6 +99,12 @@ impl Store {
         &self.0.engine
     }
 
+    /// The number of the core that a partition lives on.
+    #[cfg(feature = "node")]
+    pub(crate) fn core_of(&self, partition: PartitionId) -> Option<usize> {
+        self.0.partitions.get(partition.0 as usize).map(|(_, core)| core.index())
+    }
+
     /// Finishes what is queued, trims the files, completes the indexes and releases the lock.
     /// Every handle then answers [`Error::Closed`].
     ///

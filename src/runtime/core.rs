@@ -47,6 +47,12 @@ impl Core {
         Self { engine, index }
     }
 
+    /// Its number, for [`Engine::spawn`].
+    #[cfg(feature = "node")]
+    pub fn index(&self) -> usize {
+        self.index
+    }
+
     /// Builds a future on the core, from the core's disk, and runs it to its end.
     pub fn spawn<F>(&self, task: impl FnOnce(Disk) -> F + Send + 'static) -> Task<F::Output>
     where

@@ -1,0 +1,252 @@
+//! `galop serve`.
+
+use std::io::Write;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::time::Duration;
+
+use clap::Args;
+use futures_util::future::{Either, select};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::args::{identity, parse_seconds, partition_count, trust_store};
+use super::in_runtime;
+use crate::cli::args::{EngineArgs, parse_size};
+use crate::cli::failure::{Failure, Outcome};
+use crate::cli::output::{Plain, counted, printing};
+use crate::cluster::{Cluster, StoreParameters};
+use crate::node::config::Config;
+use crate::node::{self, Node};
+use crate::{Error, Uuid, log};
+
+/// Run a storage node, in place of Waltz Storage or on its own
+///
+/// With Waltz's YAML file it does as Waltz would, and flags override the file. With nothing at all
+/// it serves ./galop-data on loopback, and prints how to connect. SIGTERM and SIGINT stop it cleanly.
+#[derive(Args)]
+#[command(after_help = "Examples:
+  galop serve
+  galop serve waltz-storage.yml
+  galop serve --dir /data --key 6b1f0c52-3d7e-4a89-b0c4-91e2a7d5f368 --partitions 8 --bind 0.0.0.0")]
+pub(in crate::cli) struct ServeArgs {
+    /// Waltz Storage's configuration
+    #[arg(value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The store's directory [default: galop-data]
+    #[arg(long, value_name = "DIR")]
+    dir: Option<PathBuf>,
+    /// The cluster key, instead of asking ZooKeeper. With one, a new node has nothing assigned
+    #[arg(long, value_name = "UUID", env = "GALOP_KEY", hide_env_values = true)]
+    key: Option<Uuid>,
+    /// The partition count [default: the store's, or 1 for a new one]
+    #[arg(long, value_name = "N", env = "GALOP_PARTITIONS", value_parser = partition_count())]
+    partitions: Option<u32>,
+    /// Start a new segment once the last is longer than this [default: 1000000000]
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    segment_size: Option<u64>,
+    /// The address or host name to listen on [default: 127.0.0.1; with FILE, this machine's name]
+    #[arg(long, value_name = "ADDR")]
+    bind: Option<String>,
+    /// The data port; for any port, 0 takes a free one [default: 55280]
+    #[arg(long)]
+    port: Option<u16>,
+    /// The admin port [default: 55281]
+    #[arg(long, value_name = "PORT")]
+    admin_port: Option<u16>,
+    /// The port for health and metrics [default: 55282; with FILE, none]
+    #[arg(long, value_name = "PORT")]
+    http_port: Option<u16>,
+    /// The node's key and certificate: JKS, PKCS#12 or PEM, with any password in GALOP_KEY_STORE_PASSWORD
+    /// [default: self-signed]
+    #[arg(long, value_name = "FILE")]
+    key_store: Option<PathBuf>,
+    /// Admit only clients with a certificate that this trusts. Any password is in GALOP_TRUST_STORE_PASSWORD
+    #[arg(long, value_name = "FILE")]
+    trust_store: Option<PathBuf>,
+    /// Speak plain TCP instead of TLS, which Waltz's own programs cannot
+    #[arg(long, conflicts_with_all = ["key_store", "trust_store"])]
+    plain: bool,
+    /// The largest request, and where a list reply stops
+    #[arg(long, value_name = "BYTES", value_parser = parse_size, default_value = "64MiB")]
+    max_frame_size: u64,
+    /// How many connections each port takes
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..), default_value_t = 1024)]
+    max_connections: u32,
+    /// How long a new connection has to show the right key
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds, default_value = "10")]
+    handshake_timeout: Duration,
+    #[command(flatten)]
+    engine: EngineArgs,
+}
+
+pub(in crate::cli) fn run(args: &ServeArgs) -> Outcome {
+    in_runtime(async {
+        let listen =
+            |kind| signal(kind).map_err(|cause| Failure::Failed(format!("cannot catch signals: {cause}")));
+        let (mut terminate, mut interrupt) =
+            (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+        let mut stop = pin!(async {
+            select(pin!(terminate.recv()), pin!(interrupt.recv())).await;
+        });
+        // Recovery can be cut short at any point, as by a crash.
+        let node = match select(pin!(start(args)), stop.as_mut()).await {
+            Either::Left((node, _)) => node?,
+            Either::Right(_) => return Ok(()),
+        };
+        let store = node.store();
+        tracing::info!(
+            directory = ?store.directory(),
+            partitions = store.partition_count(),
+            address = %node.address(),
+            admin_address = %node.admin_address(),
+            http_address = node.http_address().map(tracing::field::display),
+            io_mode = store.io_mode().to_string(),
+            "serving"
+        );
+        if args.config.is_none() && args.key.is_none() {
+            // The node serves whether or not anyone reads this.
+            let _ = print_how_to_connect(args, &node);
+        }
+        stop.await;
+        tracing::info!("draining");
+        node.close().await?;
+        tracing::info!("stopped");
+        Ok(())
+    })
+}
+
+async fn start(args: &ServeArgs) -> Outcome<Node> {
+    let mut config = match &args.config {
+        Some(path) => Config::read(path)?,
+        None => Config {
+            directory: Some("galop-data".into()),
+            port: Some(55280),
+            admin_port: Some(55281),
+            http_port: Some(55282),
+            ..Config::default()
+        },
+    };
+    let directory =
+        args.required(args.dir.clone().or(config.directory.take()), "storage.directory", "--dir")?;
+    let mut options = node::Options::new()
+        .port(args.required(args.port.or(config.port), "storage.port", "--port")?)
+        .admin_port(args.required(
+            args.admin_port.or(config.admin_port),
+            "storage.admin.port",
+            "--admin-port",
+        )?)
+        .plain(args.plain)
+        .max_frame_bytes(args.max_frame_size as usize)
+        .max_connections(args.max_connections as usize)
+        .handshake_timeout(args.handshake_timeout);
+    if let Some(port) = args.http_port.or(config.http_port) {
+        options = options.http_port(port);
+    }
+    if !args.plain {
+        if let Some(path) = args.key_store.as_ref().or(config.key_store.path.as_ref()) {
+            options = options.identity(identity(path, config.key_store.password.take())?);
+        }
+        if let Some(path) = args.trust_store.as_ref().or(config.trust_store.path.as_ref()) {
+            options = options.trust(trust_store(path, config.trust_store.password.take())?);
+        }
+    } else if config.key_store.path.is_some() || config.trust_store.path.is_some() {
+        tracing::warn!(
+            "--plain overrides storage.ssl: nothing is encrypted, and no client's certificate is checked"
+        );
+    }
+    let (options, store) = (options.bind(args.address()?), args.store(&config)?);
+
+    let store = match (args.key, &args.config) {
+        (Some(key), _) => store.key(key).assigned(false),
+        (None, Some(_)) => match args.ask_zookeeper(&config).await? {
+            Ok(StoreParameters { key, partitions }) => {
+                store.key(key).partitions(args.partitions.unwrap_or(partitions)).assigned(false)
+            }
+            Err(down) => return start_alone(options.store(store.create(false)), &directory, &down).await,
+        },
+        (None, None) => store,
+    };
+    Ok(options.store(store).open(directory).await?)
+}
+
+/// Starts from the control file, since ZooKeeper is `down`.
+async fn start_alone(options: node::Options, directory: &Path, down: &Error) -> Outcome<Node> {
+    match options.open(directory).await {
+        Err(none @ Error::NotFound { .. }) => Err(Failure::Failed(format!(
+            "{down}; and there is {none} to take the cluster key from. Start ZooKeeper, or pass --key and --partitions"
+        ))),
+        opened => {
+            tracing::warn!(cause = down.to_string(), "ZooKeeper is down: starting from the control file");
+            Ok(opened?)
+        }
+    }
+}
+
+impl ServeArgs {
+    fn required<T>(&self, value: Option<T>, key: &str, flag: &str) -> Outcome<T> {
+        let file = self.config.as_deref().unwrap_or(Path::new("")).display();
+        value.ok_or_else(|| Failure::Failed(format!("{file}: {key} is missing; add it, or pass {flag}")))
+    }
+
+    fn store(&self, config: &Config) -> Outcome<log::Options> {
+        let store = log::Options::new().engine(self.engine.start()?);
+        let store = self.partitions.into_iter().fold(store, log::Options::partitions);
+        let store =
+            self.segment_size.or(config.segment_bytes).into_iter().fold(store, log::Options::segment_bytes);
+        Ok(config.open_segments.into_iter().fold(store, log::Options::open_segments))
+    }
+
+    /// The inner error says that ZooKeeper is out of reach.
+    async fn ask_zookeeper(&self, config: &Config) -> Outcome<Result<StoreParameters, Error>> {
+        let servers = self.required(config.zookeeper.as_ref(), "zookeeper.connectString", "--key")?;
+        let root = self.required(config.cluster_root.as_ref(), "cluster.root", "--key")?;
+        let timeout = self.required(config.zookeeper_timeout, "zookeeper.sessionTimeout", "--key")?;
+        let timeout = timeout.clamp(Duration::from_secs(2), Duration::from_secs(10));
+        match async { Cluster::connect(servers, root, timeout).await?.store().await }.await {
+            Ok(store) => Ok(Ok(store)),
+            Err(down @ Error::Network { .. }) => Ok(Err(down)),
+            Err(error) => {
+                Err(Failure::Failed(format!("{error}; check zookeeper.connectString and cluster.root")))
+            }
+        }
+    }
+
+    fn address(&self) -> Outcome<IpAddr> {
+        let host = match (&self.bind, &self.config) {
+            (Some(host), _) => host.trim_matches(['[', ']']).to_owned(),
+            (None, Some(_)) => rustix::system::uname().nodename().to_string_lossy().into_owned(),
+            (None, None) => return Ok(Ipv4Addr::LOCALHOST.into()),
+        };
+        // As in Java, IPv4 comes first.
+        let found =
+            (host.as_str(), 0).to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+        let unknown =
+            || Failure::Failed(format!("the host name {host:?} has no address: pass one with --bind"));
+        found.map(|address| address.ip()).ok_or_else(unknown)
+    }
+}
+
+fn print_how_to_connect(args: &ServeArgs, node: &Node) -> Outcome {
+    let store = node.store();
+    let security = match node.certificate_path() {
+        Some(path) => format!("--trust-store '{}'", Plain(path.display()).to_string().replace('\'', r"'\''")),
+        None if args.plain => "--plain".to_owned(),
+        None => "--trust-store FILE".to_owned(),
+    };
+    let identity = if args.trust_store.is_some() { " --key-store FILE" } else { "" };
+    let common =
+        format!("--key {} --partitions {} {security}{identity}", store.key(), store.partition_count());
+    printing(|out| {
+        let partitions = counted(store.partition_count().into(), "partition");
+        writeln!(out, "Serving {partitions} from {}. To connect:\n", Plain(store.directory().display()))?;
+        writeln!(out, "  galop admin list --node {} {common}", node.admin_address())?;
+        writeln!(
+            out,
+            "  galop load --node {} --admin-port {} {common}",
+            node.address(),
+            node.admin_address().port()
+        )?;
+        node.http_address().map_or(Ok(()), |address| Ok(writeln!(out, "  curl http://{address}/health")?))
+    })
+}

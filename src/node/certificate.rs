@@ -1,0 +1,53 @@
+//! The certificate of a node that was given none. It is kept, so that clients can go on trusting it.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Result};
+use crate::net::Identity;
+
+/// The key and the certificate.
+const IDENTITY_FILE: &str = "galop-identity.pem";
+const CERTIFICATE_FILE: &str = "galop-certificate.pem";
+
+/// The identity, and the file with its certificate unless that could not be saved.
+pub(super) fn self_signed(directory: &Path) -> Result<(Identity, Option<PathBuf>)> {
+    let (identity_path, certificate_path) = (directory.join(IDENTITY_FILE), directory.join(CERTIFICATE_FILE));
+    let parse = |pem: &str| Identity::parse(pem.as_bytes(), "");
+    let pem = match fs::read_to_string(&identity_path) {
+        Ok(pem) if parse(&pem).is_ok() => pem,
+        _ => generate()?,
+    };
+    let certificate = pem.split_inclusive("-----END CERTIFICATE-----\n").next().unwrap_or_default();
+    let saved = save(&identity_path, &pem, 0o600).and_then(|()| save(&certificate_path, certificate, 0o644));
+    if let Err(error) = &saved {
+        // A node must start on a full disk.
+        tracing::warn!(
+            error = error.to_string(),
+            "the self-signed certificate will last only until the node stops"
+        );
+    }
+    Ok((parse(&pem).map_err(Error::invalid)?, saved.is_ok().then_some(certificate_path)))
+}
+
+/// A new certificate and then its key, as PEM.
+pub(super) fn generate() -> Result<String> {
+    let made = rcgen::generate_simple_self_signed(["localhost", "127.0.0.1", "::1"].map(String::from))
+        .map_err(|cause| Error::invalid(format!("cannot make a certificate: {cause}")))?;
+    Ok(made.cert.pem() + &made.signing_key.serialize_pem())
+}
+
+fn save(path: &Path, text: &str, mode: u32) -> Result<()> {
+    if fs::read(path).is_ok_and(|saved| saved == text.as_bytes()) {
+        return Ok(());
+    }
+    // A file torn by a crash does not parse, and is made again.
+    let write = || -> io::Result<()> {
+        let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(path)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()
+    };
+    write().map_err(|cause| Error::io("write", path, cause))
+}

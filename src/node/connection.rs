@@ -1,0 +1,302 @@
+//! An open connection, on a core: requests in, in order; replies out, as they are ready.
+//!
+//! Every bound here is the connection's own, so a client that never reads stalls only itself.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::sync::{OwnedSemaphorePermit, watch};
+use tokio::time::timeout;
+
+use super::front::stopped;
+use super::service::Service;
+use crate::net::Link;
+use crate::wire::{Answer, DataRequest, Encoder, Port, Request, Route};
+
+/// No request is taken while so many are unanswered,
+const REQUESTS_IN_FLIGHT: usize = 4096;
+/// or while they hold so many bytes,
+const BYTES_IN_FLIGHT: usize = 8 << 20;
+/// or while replies of this size wait to be sent.
+const UNSENT_BYTES: usize = 1 << 20;
+/// A read's size is not known beforehand, so reads share these: two lists, or sixteen records.
+const READ_SHARES: usize = 16;
+/// What is received, or encoded and sent, before the core's other tasks get a turn.
+const RECEIVE_TURN_BYTES: usize = 256 << 10;
+const SEND_TURN_BYTES: usize = 60 << 10;
+/// For the last replies of a connection that is ending, and then for the peer to close too.
+const DRAIN: Duration = Duration::from_secs(5);
+const LINGER: Duration = Duration::from_millis(500);
+
+pub(super) struct Connection {
+    link: Link,
+    port: Port,
+    peer: SocketAddr,
+    service: Arc<Service>,
+    /// The request that is next, once there is room for it.
+    held: Option<(Route, Request, Cost)>,
+    in_flight: FuturesUnordered<BoxFuture<'static, (Route, Answer, Cost)>>,
+    used: Cost,
+    replies: Encoder,
+    /// Whether more requests may be taken.
+    is_taking: bool,
+    affinity: Affinity,
+    stopping: watch::Receiver<bool>,
+    _place: OwnedSemaphorePermit,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Cost {
+    size_bytes: usize,
+    read_shares: usize,
+}
+
+impl Cost {
+    fn of(request: &Request, size_bytes: usize) -> Self {
+        let read_shares = match request {
+            Request::Data(DataRequest::Record(_) | DataRequest::Header(_)) => 1,
+            Request::Data(DataRequest::Records(_) | DataRequest::Headers(_)) => READ_SHARES / 2,
+            // One may take several steps, so they run one at a time to keep their order.
+            Request::Admin(_) => READ_SHARES,
+            _ => 0,
+        };
+        Self { size_bytes, read_shares }
+    }
+}
+
+/// Follows a connection's requests to the core that they go to, which saves two hand-overs each.
+struct Affinity {
+    here: usize,
+    /// The core of the latest requests, and how many in a row went there.
+    there: usize,
+    run: u64,
+    /// The run that makes it move. It grows, so that a connection that uses many cores settles.
+    patience: u64,
+}
+
+impl Affinity {
+    fn note(&mut self, core: usize) {
+        self.run = if core == self.there { self.run + 1 } else { 1 };
+        self.there = core;
+    }
+
+    fn better_core(&self) -> Option<usize> {
+        (self.there != self.here && self.run >= self.patience).then_some(self.there)
+    }
+}
+
+/// Why no further request was taken.
+#[derive(PartialEq)]
+enum Intake {
+    NoInput,
+    NoRoom,
+    TurnIsOver,
+}
+
+enum Turn {
+    Again,
+    Done,
+}
+
+impl Connection {
+    pub fn new(
+        link: Link,
+        port: Port,
+        peer: SocketAddr,
+        service: Arc<Service>,
+        stopping: watch::Receiver<bool>,
+        place: OwnedSemaphorePermit,
+    ) -> Self {
+        service.metrics.connections.inc();
+        Self {
+            link,
+            port,
+            peer,
+            service,
+            held: None,
+            in_flight: FuturesUnordered::new(),
+            used: Cost::default(),
+            replies: Encoder::new(port),
+            is_taking: true,
+            affinity: Affinity { here: 0, there: 0, run: 0, patience: 1 },
+            stopping,
+            _place: place,
+        }
+    }
+
+    /// Carries on on another core, with whatever is in flight.
+    pub fn move_to(mut self, core: usize) {
+        let (socket, engine) = (self.link.detach(), self.service.store.engine().clone());
+        self.affinity.here = core % engine.cores();
+        drop(engine.spawn(core, move || self.run(socket)));
+    }
+
+    async fn run(mut self, socket: io::Result<std::net::TcpStream>) {
+        let served = async {
+            self.link.attach(socket?)?;
+            self.serve().await
+        };
+        match served.await {
+            Ok(Some(core)) => {
+                self.affinity.patience = self.affinity.patience.saturating_mul(8);
+                return self.move_to(core);
+            }
+            Ok(None) => {
+                if let Ok(Ok(())) = timeout(DRAIN, self.drain()).await {
+                    let _ = timeout(LINGER, self.link.finish()).await;
+                }
+            }
+            Err(cause) => self.end(&cause),
+        }
+        drop(self.link.detach());
+        // A request that was withdrawn now could be overtaken by a later one.
+        while self.in_flight.next().await.is_some() {}
+    }
+
+    /// Runs until no more requests are taken, or gives a core that would serve them better.
+    async fn serve(&mut self) -> io::Result<Option<usize>> {
+        let mut stop = pin!(stopped(self.stopping.clone()));
+        while self.is_taking {
+            if let Some(core) = self.affinity.better_core() {
+                return Ok(Some(core));
+            }
+            let turn = poll_fn(|context| {
+                self.is_taking &= stop.as_mut().poll(context).is_pending();
+                match self.poll_turn(context) {
+                    Poll::Pending if !self.is_taking || self.affinity.better_core().is_some() => {
+                        Poll::Ready(Ok(Turn::Done))
+                    }
+                    turn => turn,
+                }
+            });
+            if let Turn::Again = turn.await? {
+                tokio::task::yield_now().await;
+            }
+        }
+        Ok(None)
+    }
+
+    async fn drain(&mut self) -> io::Result<()> {
+        while let Turn::Again = poll_fn(|context| self.poll_turn(context)).await? {
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
+    fn end(&mut self, cause: &io::Error) {
+        self.is_taking = false;
+        if cause.kind() == io::ErrorKind::InvalidData {
+            self.service.metrics.protocol_errors.inc();
+            tracing::warn!(peer = %self.peer, cause = cause.to_string(), "closing a connection");
+        } else {
+            tracing::debug!(peer = %self.peer, cause = cause.to_string(), "a connection has ended");
+        }
+    }
+
+    /// Does a bounded amount of work. All the replies that are ready share one write.
+    fn poll_turn(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Turn>> {
+        let intake = self.take_requests(context).unwrap_or_else(|cause| {
+            self.end(&cause);
+            Intake::NoInput
+        });
+        while let Poll::Ready(Some((route, answer, cost))) = self.in_flight.poll_next_unpin(context) {
+            self.used.size_bytes -= cost.size_bytes;
+            self.used.read_shares -= cost.read_shares;
+            self.replies.push(route, answer);
+        }
+        let mut is_sent = self.link.poll_send(context)?.is_ready();
+        if is_sent {
+            self.replies.fill(&mut self.link.output, SEND_TURN_BYTES);
+            is_sent = self.link.poll_send(context)?.is_ready();
+        }
+        let has_replies = self.replies.queued_bytes() > 0;
+        if intake == Intake::TurnIsOver
+            || (intake == Intake::NoRoom && self.has_room())
+            || (is_sent && has_replies)
+        {
+            Poll::Ready(Ok(Turn::Again))
+        } else if !self.is_taking && self.in_flight.is_empty() && is_sent {
+            Poll::Ready(Ok(Turn::Done))
+        } else {
+            Poll::Pending
+        }
+    }
+
+    fn has_room(&self) -> bool {
+        let wanted_shares = self.held.as_ref().map_or(0, |(.., cost)| cost.read_shares);
+        self.in_flight.len() < REQUESTS_IN_FLIGHT
+            && self.used.size_bytes < BYTES_IN_FLIGHT
+            && self.used.read_shares + wanted_shares <= READ_SHARES
+            && self.replies.queued_bytes() < UNSENT_BYTES
+    }
+
+    /// Takes all that has arrived before the partition runs, so that it forms one group.
+    fn take_requests(&mut self, context: &mut Context<'_>) -> io::Result<Intake> {
+        let (port, mut received_bytes) = (self.port, 0);
+        let check = |start: &[u8], size_bytes| Request::check_start(port, start, size_bytes);
+        while self.is_taking {
+            if !self.has_room() {
+                return Ok(Intake::NoRoom);
+            } else if let Some((route, request, cost)) = self.held.take() {
+                self.start(route, request, cost);
+            } else if let Some(body) =
+                self.link.take_frame(port.magic(), self.service.max_frame_bytes, check)?
+            {
+                let size_bytes = body.len();
+                let (route, request) = Request::decode(port, body)?;
+                let cost = Cost::of(&request, size_bytes);
+                self.held = Some((route, request, cost));
+            } else if received_bytes >= RECEIVE_TURN_BYTES {
+                return Ok(Intake::TurnIsOver);
+            } else if let Poll::Ready(size_bytes) = self.link.poll_fill(context)? {
+                received_bytes += size_bytes;
+            } else {
+                break;
+            }
+        }
+        Ok(Intake::NoInput)
+    }
+
+    fn start(&mut self, route: Route, request: Request, cost: Cost) {
+        if let Some(core) = self.service.store.core_of(route.partition) {
+            self.affinity.note(core);
+        }
+        let service = self.service.clone();
+        let mut answering = match request {
+            Request::Open { key, partitions } => {
+                let answer = service.open(key, partitions, self.peer);
+                self.is_taking = answer == Answer::Success;
+                return self.replies.push(route, answer);
+            }
+            Request::Data(request) => {
+                async move { (route, service.data(route, request).await, cost) }.boxed()
+            }
+            Request::Admin(request) => {
+                async move { (route, service.admin(route, request).await, cost) }.boxed()
+            }
+        };
+        // This first poll gives the request its place in the partition's order.
+        match answering.as_mut().now_or_never() {
+            Some((route, answer, _)) => self.replies.push(route, answer),
+            None => {
+                self.used.size_bytes += cost.size_bytes;
+                self.used.read_shares += cost.read_shares;
+                self.in_flight.push(answering);
+            }
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.service.metrics.connections.dec();
+    }
+}

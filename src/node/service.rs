@@ -1,0 +1,183 @@
+//! What each request means.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, stream};
+use uuid::Uuid;
+
+use super::metrics::{Counted, Metrics, PartitionReport};
+use crate::error::{Error, Result};
+use crate::ids::{PartitionId, TransactionId};
+use crate::log::{NewRecord, Partition, Record, Store};
+use crate::wire::{AdminRequest, Answer, DataRequest, Route, Switch};
+
+pub(super) const NOT_OPEN: &str = "nothing is served before an open with the cluster's key";
+/// Partitions that one admin request changes at once, which bounds the descriptors that takes.
+const CONCURRENT_CHANGES: usize = 8;
+
+pub(super) struct Service {
+    pub store: Store,
+    pub metrics: Metrics,
+    pub max_frame_bytes: usize,
+}
+
+impl Service {
+    pub fn open(&self, key: Uuid, partitions: u32, peer: SocketAddr) -> Answer {
+        // One 128-bit comparison, so its time does not tell how much of the key was right.
+        let cause = if key.as_u128() ^ self.store.key().as_u128() != 0 {
+            "the cluster key is wrong".to_owned()
+        } else if partitions != self.store.partition_count() {
+            format!("the partition count is {}, not {partitions}", self.store.partition_count())
+        } else {
+            return Answer::Success;
+        };
+        tracing::warn!(%peer, cause, "refused an open");
+        Answer::Failure(cause)
+    }
+
+    /// The request reaches its partition's queue when this is first polled.
+    pub async fn data(&self, route: Route, request: DataRequest) -> Answer {
+        self.try_data(route, request).await.unwrap_or_else(|error| self.failure(&error))
+    }
+
+    pub async fn admin(&self, route: Route, request: AdminRequest) -> Answer {
+        self.try_admin(route.partition, request).await.unwrap_or_else(|error| self.failure(&error))
+    }
+
+    fn failure(&self, error: &Error) -> Answer {
+        self.metrics.failed_requests.inc();
+        tracing::debug!(error = error.to_string(), "a request failed");
+        Answer::Failure(error.to_string())
+    }
+
+    fn list_bytes(&self) -> usize {
+        self.max_frame_bytes - Answer::LIST_OVERHEAD_BYTES
+    }
+
+    async fn try_data(&self, route: Route, request: DataRequest) -> Result<Answer> {
+        let (partition, activity) =
+            (self.store.partition(route.partition)?, self.metrics.of(route.partition));
+        let log = |offline| match offline {
+            true => partition.offline_session(route.session),
+            false => partition.session(route.session),
+        };
+        let counted = |kind, offline| {
+            activity.count(kind);
+            log(offline)
+        };
+        let _unanswered = activity.begin();
+        Ok(match request {
+            DataRequest::Append { records, offline } => {
+                let started = Instant::now();
+                append(log(offline), records).await?;
+                activity.appended(started);
+                Answer::Success
+            }
+            DataRequest::SessionInfo { offline } => {
+                Answer::SessionInfo(counted(Counted::SessionInfo, offline).session_info().await?)
+            }
+            DataRequest::SetLowWaterMark { mark, offline } => {
+                counted(Counted::SetLowWaterMark, offline).set_low_water_mark(mark).await?;
+                Answer::Success
+            }
+            DataRequest::Truncate { last_kept, offline } => {
+                let from = last_kept.map_or(TransactionId(0), TransactionId::next);
+                Answer::MaxId(counted(Counted::Truncate, offline).truncate(from).await?.previous())
+            }
+            DataRequest::MaxId { offline } => {
+                Answer::MaxId(counted(Counted::MaxId, offline).last_id().await?)
+            }
+            DataRequest::Header(span) => {
+                Answer::Header(counted(Counted::Header, false).read_header_batch(span.ids(), 0).await?.pop())
+            }
+            DataRequest::Record(span) => {
+                Answer::Record(counted(Counted::Record, false).read_batch(span.ids(), 0).await?.pop())
+            }
+            DataRequest::Headers(span) => Answer::Headers(
+                counted(Counted::Headers, false).read_header_batch(span.ids(), self.list_bytes()).await?,
+            ),
+            DataRequest::Records(span) => Answer::Records(
+                counted(Counted::Records, false).read_batch(span.ids(), self.list_bytes()).await?,
+            ),
+        })
+    }
+
+    async fn try_admin(&self, partition: PartitionId, request: AdminRequest) -> Result<Answer> {
+        Ok(match request {
+            AdminRequest::Set { switch, partitions, on } => {
+                tracing::info!(?switch, on, partitions = ?numbers(&partitions), "setting a flag");
+                let set = async |log: Partition| match switch {
+                    Switch::Available => log.set_available(on).await,
+                    Switch::Readable => log.set_readable(on).await,
+                    Switch::Writable => log.set_writable(on).await,
+                };
+                change(self.partitions(partitions)?.into_iter().map(set).collect()).await?
+            }
+            AdminRequest::SetAssigned { partitions, assigned, delete } => {
+                tracing::info!(assigned, delete, partitions = ?numbers(&partitions), "setting assignments");
+                let set = async |log: Partition| match (assigned, delete) {
+                    (true, _) => log.assign().await,
+                    (false, false) => log.unassign().await,
+                    (false, true) => log.unassign_and_delete().await,
+                };
+                change(self.partitions(partitions)?.into_iter().map(set).collect()).await?
+            }
+            AdminRequest::Records(span) => Answer::Records(
+                self.store.partition(partition)?.read_batch(span.ids(), self.list_bytes()).await?,
+            ),
+            AdminRequest::SessionInfo => {
+                Answer::SessionInfo(self.store.partition(partition)?.session_info().await?)
+            }
+            AdminRequest::Metrics => Answer::Metrics(self.metrics.waltz_json(&self.reports().await?)),
+            AdminRequest::Assigned => {
+                let reports = self.reports().await?;
+                Answer::Assigned(reports.iter().map(|report| (report.id, report.status.available)).collect())
+            }
+        })
+    }
+
+    /// All of them, or an error before any is changed.
+    fn partitions(&self, mut ids: Vec<PartitionId>) -> Result<Vec<Partition>> {
+        ids.sort();
+        ids.dedup();
+        ids.into_iter().map(|id| self.store.partition(id)).collect()
+    }
+
+    /// The assigned partitions, in order.
+    pub async fn reports(&self) -> Result<Vec<PartitionReport>> {
+        let report = async |log: Partition| {
+            let queued_bytes = log.queued_bytes();
+            log.status().await.map(|status| PartitionReport { id: log.id(), queued_bytes, status })
+        };
+        let mut reports = try_join_all(self.store.partitions().map(report)).await?;
+        reports.retain(|report| report.status.assigned);
+        Ok(reports)
+    }
+}
+
+async fn append(log: Partition, records: Vec<Record>) -> Result<()> {
+    let verify = |record: Record| {
+        let (id, claimed) = (record.id, record.checksum);
+        Some(NewRecord::from(record)).filter(|record| record.checksum() == claimed).ok_or(id)
+    };
+    match records.into_iter().map(verify).collect::<Result<Vec<_>, _>>() {
+        Ok(records) => log.append_batch(records).await.map(drop),
+        Err(id) => {
+            // Like any other request, it raises the fence.
+            log.session_info().await?;
+            Err(Error::invalid(format!("the data of record {id} does not match its checksum")))
+        }
+    }
+}
+
+/// Makes every change, and gives the first failure.
+async fn change(changes: Vec<impl Future<Output = Result<()>>>) -> Result<Answer> {
+    let results: Vec<_> = stream::iter(changes).buffered(CONCURRENT_CHANGES).collect().await;
+    results.into_iter().collect::<Result<()>>().map(|()| Answer::Success)
+}
+
+fn numbers(partitions: &[PartitionId]) -> Vec<u32> {
+    partitions.iter().map(|partition| partition.0).collect()
+}
