@@ -53,7 +53,7 @@ pub mod node;
 mod runtime;
 #[cfg(test)]
 mod seeds;
-#[cfg(feature = "client")]
+#[cfg(any(feature = "client", feature = "internals"))]
 #[cfg_attr(not(feature = "node"), allow(dead_code, unused_imports, reason = "the node uses the other half"))]
 mod wire;
 

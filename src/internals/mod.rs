@@ -1,3 +1,4 @@
 //! Ways into private code for this repository's fuzz targets and benchmarks. Not part of the API.
 
 pub mod waltz;
+pub mod wire;

@@ -117,6 +117,11 @@ impl Values {
         is_good: impl Fn(&T) -> bool,
     ) -> Result<Option<T>, String> {
         let Some((line, text)) = self.raw(key)? else { return Ok(None) };
+        if text.len() > 1 && text.starts_with('0') && text.parse::<u64>().is_ok() {
+            return Err(format!(
+                "line {line}: {key} is {text}, which Waltz may read as octal: drop the leading zero"
+            ));
+        }
         match text.trim().parse() {
             Ok(value) if !text.trim().is_empty() && is_good(&value) => Ok(Some(value)),
             _ => Err(format!("line {line}: {key} must be {what}, not {text:?}")),

@@ -3,6 +3,8 @@
 //! Integers are big-endian. The protocol's −1 becomes `None` here.
 
 mod answer;
+#[cfg(any(test, feature = "internals"))]
+pub(crate) mod check;
 mod fields;
 pub(crate) mod frame;
 mod request;

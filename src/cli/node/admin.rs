@@ -116,8 +116,10 @@ pub(in crate::cli) fn run(args: &AdminArgs) -> Outcome {
             Command::Assign(Chosen { list, node }) => {
                 Ok(node.connect().await?.assign(list.0.clone()).await?)
             }
-            Command::Unassign { delete, chosen: Chosen { list, node } } => { let (admin, ids) = (node.connect().await?, list.0.clone());
- Ok(if *delete { admin.unassign_and_delete(ids).await } else { admin.unassign(ids).await }?) }
+            Command::Unassign { delete, chosen: Chosen { list, node } } => {
+                let (admin, ids) = (node.connect().await?, list.0.clone());
+                Ok(if *delete { admin.unassign_and_delete(ids).await } else { admin.unassign(ids).await }?)
+            }
             Command::Set { available, readable, writable, chosen: Chosen { list, node } } => {
                 let admin = node.connect().await?;
                 if let Some(on) = *readable {

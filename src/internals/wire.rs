@@ -1,0 +1,3 @@
+//! The protocol's decoders.
+
+pub use crate::wire::check::decode_everything;

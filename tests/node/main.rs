@@ -1,0 +1,16 @@
+//! The storage node, its client and their commands, on loopback.
+#![cfg(feature = "cli")]
+
+mod client;
+#[path = "../common/mod.rs"]
+mod common;
+mod config;
+mod limits;
+mod outside;
+mod raw;
+mod serve;
+mod served;
+mod strict;
+mod tls;
+mod tools;
+mod transcripts;
