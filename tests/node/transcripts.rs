@@ -16,10 +16,11 @@ fn bytes(hex: &Value) -> Vec<u8> {
     (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect()
 }
 
-/// Waltz's files, without their creation times.
+/// The segments and indexes, without their creation times.
 fn waltz_files(directory: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let mut found = files(directory);
-    found.retain(|path, _| !path.to_string_lossy().starts_with("galop"));
+    found
+        .retain(|path, _| path.extension().is_some_and(|extension| extension == "seg" || extension == "idx"));
     found.values_mut().for_each(|bytes| bytes[4..12].fill(0));
     found
 }
@@ -63,6 +64,13 @@ fn replay(name: &str, version: &'static SupportedProtocolVersion) {
     for (path, bytes) in theirs {
         assert!(ours[&path] == bytes, "{} differs", path.display());
     }
+    let [ours, theirs] = [directory.path(), &recorded.path().join("store")].map(|directory| {
+        let node = Served::start(command(&["serve", "--plain"]).args(FREE_PORTS).arg("--dir").arg(directory));
+        let key = setup["key"].as_str().unwrap().parse().unwrap();
+        let options = galop::client::Options::new(key, setup["partitions"].as_u64().unwrap() as u32).plain();
+        galop::block_on(async { options.connect_admin(node.admin).await?.partitions().await }).unwrap()
+    });
+    assert_eq!(ours, theirs, "the control files hold the same marks and flags");
 }
 
 #[test]
