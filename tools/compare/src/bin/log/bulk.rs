@@ -1,0 +1,152 @@
+//! Large transfers, and what they do to appends.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use galop::log::Partition;
+use galop::{Bytes, EngineOptions, block_on};
+use galop_compare::stats::Spread;
+use galop_compare::{Result, noise};
+
+use crate::contender::{Contender, Round, take_turns};
+use crate::galop_log::Galop;
+use crate::report::Table;
+use crate::{RECORD_BYTES, Setup};
+
+const TURN_BYTES: usize = 256 << 20;
+const LARGE_RECORD_BYTES: usize = 64 << 10;
+const TRANSFER_BYTES: usize = 4 << 20;
+
+/// Appends `total_bytes` in records of `record_bytes`, keeping the queue full.
+pub async fn fill(log: &Partition, record_bytes: usize, total_bytes: usize) -> Result<()> {
+    const BATCH_BYTES: usize = 256 << 10;
+    let (record, mut pending) = (Bytes::from(noise(record_bytes)), VecDeque::new());
+    for _ in 0..total_bytes / BATCH_BYTES {
+        pending.push_back(
+            log.submit_batch(std::iter::repeat_n(record.clone(), BATCH_BYTES / record_bytes)).await?,
+        );
+    }
+    for batch in pending {
+        batch.await?;
+    }
+    Ok(())
+}
+
+/// Reads with checksums until the end or until `stop`, and returns the bytes of data.
+async fn read_through(log: &Partition, stop: &AtomicBool) -> Result<usize> {
+    let (mut reader, mut total_bytes) = (log.read_range(..), 0);
+    while !stop.load(Ordering::Relaxed)
+        && let Some(record) = reader.next().await
+    {
+        total_bytes += record?.data.len();
+    }
+    Ok(total_bytes)
+}
+
+/// A turn whose rate is in MB/s.
+fn transfer(work: impl FnOnce() -> Result<usize>) -> Result<Round> {
+    let started = Instant::now();
+    let size_bytes = work()?;
+    Ok(Round { latencies: Vec::new(), rate: size_bytes as f64 / 1e6 / started.elapsed().as_secs_f64() })
+}
+
+/// Direct transfers of 4 MiB, one after another. Writes go to a new file and are synced once.
+fn raw(path: &Path, memory: &mut [u8], is_write: bool) -> Result<usize> {
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .create_new(is_write)
+        .custom_flags(rustix::fs::OFlags::DIRECT.bits() as i32)
+        .open(path)?;
+    let start = memory.as_ptr().align_offset(4096);
+    let buffer = &mut memory[start..][..TRANSFER_BYTES];
+    for offset in (0..TURN_BYTES as u64).step_by(TRANSFER_BYTES) {
+        if is_write { file.write_all_at(buffer, offset) } else { file.read_exact_at(buffer, offset) }?;
+    }
+    if is_write {
+        file.sync_data()?;
+    }
+    Ok(TURN_BYTES)
+}
+
+pub fn bandwidth(setup: &Setup) -> Result<Table> {
+    let open =
+        |name: &str| Galop::open(&setup.directory.join(name), EngineOptions::new(), 1, TURN_BYTES as u64);
+    let (written, large, small) = (open("written")?, open("large")?, open("small")?);
+    let (source, target) = (setup.directory.join("source"), setup.directory.join("target"));
+    let [mut read_memory, mut write_memory] = [(); 2].map(|()| noise(TRANSFER_BYTES + 4096));
+    raw(&source, &mut read_memory, true)?;
+    block_on(fill(&large.log, LARGE_RECORD_BYTES, TURN_BYTES))?;
+    block_on(fill(&small.log, RECORD_BYTES, TURN_BYTES))?;
+    let never = AtomicBool::new(false);
+    let mut contenders = [
+        Contender::new("direct write", |_| {
+            let round = transfer(|| raw(&target, &mut write_memory, true));
+            std::fs::remove_file(&target)?;
+            round
+        }),
+        Contender::new("galop, append 64 KiB records", |_| {
+            let round = transfer(|| {
+                block_on(fill(&written.log, LARGE_RECORD_BYTES, TURN_BYTES)).map(|()| TURN_BYTES)
+            });
+            block_on(written.log.purge_to_size(0))?;
+            round
+        }),
+        Contender::new("direct read", |_| transfer(|| raw(&source, &mut read_memory, false))),
+        Contender::new("galop, read 64 KiB records", |_| {
+            transfer(|| block_on(read_through(&large.log, &never)))
+        }),
+        Contender::new("galop, read 256-byte records", |_| {
+            transfer(|| block_on(read_through(&small.log, &never)))
+        }),
+    ];
+    take_turns(&mut contenders, Duration::ZERO, setup.duration)?;
+    let mut table = Table::default();
+    for (contender, disk) in contenders.iter().zip([0, 0, 2, 2, 2]) {
+        let rates = contender.rates();
+        table.add(
+            &contender.name,
+            [
+                ("MB/s of data", Spread::of(&rates)),
+                ("/ disk", Spread::of_ratios(&rates, &contenders[disk].rates())),
+            ],
+        );
+    }
+    Ok(table)
+}
+
+pub fn beside_read(setup: &Setup) -> Result<Table> {
+    let galop = Galop::open(&setup.directory.join("galop"), EngineOptions::new(), 1, 1 << 30)?;
+    block_on(fill(&galop.log, RECORD_BYTES, 2 * TURN_BYTES))?;
+    let mut read_rates = Vec::new();
+    let mut contenders = [
+        Contender::new("1 writer", |turn| galop.on_core(1, turn)),
+        Contender::new("1 writer beside a catch-up read", |turn| {
+            let stop = AtomicBool::new(false);
+            std::thread::scope(|scope| {
+                let reader = scope.spawn(|| transfer(|| block_on(read_through(&galop.log, &stop))));
+                let round = galop.on_core(1, turn);
+                stop.store(true, Ordering::Relaxed);
+                read_rates.push(reader.join().map_err(|_| "the reader panicked")??.rate);
+                round
+            })
+        }),
+    ];
+    take_turns(&mut contenders, Duration::from_millis(100), setup.duration)?;
+    let ratios = |contender: &Contender| {
+        [(0.5, 1), (0.99, 4)].map(|(share, rounds)| {
+            Spread::of_ratios(&contender.quantiles(share, rounds), &contenders[0].quantiles(share, rounds))
+        })
+    };
+    let rows = contenders.each_ref().map(|contender| (contender.name.clone(), ratios(contender)));
+    drop(contenders);
+    let mut table = Table::default();
+    for ((name, [median, p99]), reads) in rows.into_iter().zip([&[0.0][..], &read_rates]) {
+        table.add(name, [("median / alone", median), ("p99 / alone", p99), ("read MB/s", Spread::of(reads))]);
+    }
+    Ok(table)
+}

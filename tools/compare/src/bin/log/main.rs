@@ -1,0 +1,100 @@
+//! The partition log beside the disk's floor, raft-engine, okaywal and RocksDB.
+//! `docs/performance.md` has the method.
+
+mod bulk;
+mod charts;
+mod contender;
+mod galop_log;
+mod offered;
+mod peers;
+mod reopen;
+mod report;
+mod rocksdb;
+mod writers;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+use galop_compare::Result;
+
+use crate::report::Table;
+
+const RECORD_BYTES: usize = 256;
+
+#[derive(Parser)]
+struct Args {
+    /// A directory on the disk to measure. It needs 12 GiB
+    directory: PathBuf,
+    /// Where the JSON files and charts go
+    #[arg(long, default_value = "results")]
+    out: PathBuf,
+    /// Which comparisons to run [default: all]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    only: Vec<Comparison>,
+    /// About how long each one measures
+    #[arg(long, default_value_t = 60)]
+    seconds: u64,
+    /// Leave out the peers
+    #[arg(long)]
+    no_peers: bool,
+    /// Append to the store in the directory until killed
+    #[arg(long, hide = true)]
+    be_killed: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Comparison {
+    OneWriter,
+    ManyWriters,
+    OfferedLoad,
+    Partitions,
+    Bulk,
+    BesideRead,
+    Reopen,
+}
+
+/// What a comparison works with.
+struct Setup<'a> {
+    directory: &'a Path,
+    out: &'a Path,
+    duration: Duration,
+    has_peers: bool,
+}
+
+impl Comparison {
+    fn run(self, setup: &Setup) -> Result<Table> {
+        match self {
+            Self::OneWriter => writers::one(setup),
+            Self::ManyWriters => writers::many(setup),
+            Self::OfferedLoad => offered::run(setup),
+            Self::Partitions => writers::partitions(setup),
+            Self::Bulk => bulk::bandwidth(setup),
+            Self::BesideRead => bulk::beside_read(setup),
+            Self::Reopen => reopen::run(setup),
+        }
+    }
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    if args.be_killed {
+        return reopen::append_until_killed(&args.directory);
+    }
+    std::fs::create_dir_all(&args.out)?;
+    std::fs::create_dir_all(&args.directory)?;
+    for comparison in if args.only.is_empty() { Comparison::value_variants() } else { &args.only } {
+        let name = comparison.to_possible_value().ok_or("a comparison has no name")?.get_name().to_owned();
+        let scratch = tempfile::tempdir_in(&args.directory)?;
+        let setup = Setup {
+            directory: scratch.path(),
+            out: &args.out,
+            duration: Duration::from_secs(args.seconds),
+            has_peers: !args.no_peers,
+        };
+        let table = comparison.run(&setup)?;
+        println!("## {name}\n\n{table}");
+        std::fs::write(args.out.join(format!("{name}.json")), serde_json::to_string_pretty(&table)? + "\n")?;
+    }
+    Ok(())
+}

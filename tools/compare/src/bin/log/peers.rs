@@ -1,0 +1,87 @@
+//! The peers, each durable before it returns.
+
+use std::path::Path;
+use std::time::Duration;
+
+use galop_compare::{Result, noise};
+use raft_engine::{LogBatch, ReadableSize};
+
+use crate::contender::{Round, on_threads};
+use crate::rocksdb::RocksDb;
+use crate::{RECORD_BYTES, Setup};
+
+pub trait Peer: Sync {
+    fn name(&self) -> &'static str;
+
+    /// `writer` tells the threads apart.
+    fn append(&self, writer: u64, record: &[u8]) -> Result<()>;
+
+    /// Upkeep between turns, outside the timing.
+    fn tidy(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn threads(&self, count: u64, turn: Duration) -> Result<Round> {
+        let record = &noise(RECORD_BYTES);
+        let round = on_threads((0..count).map(|writer| move || self.append(writer, record)), turn);
+        self.tidy().and(round)
+    }
+}
+
+/// Every peer, starting a new file after about `file_bytes`, and reusing old ones where it can.
+pub fn open(setup: &Setup, file_bytes: u64) -> Result<Vec<Box<dyn Peer>>> {
+    if !setup.has_peers {
+        return Ok(Vec::new());
+    }
+    let directory = |name| setup.directory.join(name);
+    Ok(vec![
+        Box::new(open_raft_engine(&directory("raft-engine"), file_bytes)?),
+        Box::new(open_okaywal(&directory("okaywal"), file_bytes)?),
+        Box::new(RocksDb::open(&directory("rocksdb"), file_bytes)?),
+    ])
+}
+
+fn open_raft_engine(directory: &Path, file_bytes: u64) -> Result<raft_engine::Engine> {
+    Ok(raft_engine::Engine::open(raft_engine::Config {
+        dir: directory.to_str().ok_or("the directory's name is not UTF-8")?.to_owned(),
+        target_file_size: ReadableSize(file_bytes),
+        purge_threshold: ReadableSize(4 * file_bytes),
+        batch_compression_threshold: ReadableSize(0),
+        enable_log_recycle: true,
+        prefill_for_recycle: true,
+        ..raft_engine::Config::default()
+    })?)
+}
+
+impl Peer for raft_engine::Engine {
+    fn name(&self) -> &'static str {
+        "raft-engine"
+    }
+
+    fn append(&self, writer: u64, record: &[u8]) -> Result<()> {
+        let mut batch = LogBatch::default();
+        batch.put(writer, b"key".to_vec(), record.to_vec())?;
+        Ok(self.write(&mut batch, true).map(drop)?)
+    }
+
+    fn tidy(&self) -> Result<()> {
+        Ok(self.purge_expired_files().map(drop)?)
+    }
+}
+
+fn open_okaywal(directory: &Path, file_bytes: u64) -> Result<okaywal::WriteAheadLog> {
+    let sizes = okaywal::Configuration::default_for(directory).preallocate_bytes(u32::try_from(file_bytes)?);
+    Ok(sizes.checkpoint_after_bytes(file_bytes / 8 * 7).open(okaywal::LogVoid)?)
+}
+
+impl Peer for okaywal::WriteAheadLog {
+    fn name(&self) -> &'static str {
+        "okaywal"
+    }
+
+    fn append(&self, _: u64, record: &[u8]) -> Result<()> {
+        let mut entry = self.begin_entry()?;
+        entry.write_chunk(record)?;
+        Ok(entry.commit().map(drop)?)
+    }
+}
