@@ -1,0 +1,140 @@
+#!/usr/bin/env bash
+# Cuts the power under `galop append` on loop-mounted filesystems, then fills them up.
+#
+#   sudo tools/power-cuts.sh path/to/galop [CUTS] [FILESYSTEM...]
+#
+# The cut is the filesystem's shutdown ioctl without a log flush: whatever it has not written is
+# gone. Needs root, xfsprogs and e2fsprogs. The images go in $TMPDIR.
+set -euo pipefail
+
+[ $# -ge 1 ] || { echo "usage: $0 GALOP [CUTS] [FILESYSTEM...]" >&2; exit 2; }
+galop=$(realpath "$1")
+cuts=${2:-200}
+filesystems=("${@:3}")
+[ ${#filesystems[@]} -gt 0 ] || filesystems=(ext4 xfs)
+
+work=$(mktemp -d)
+mounted=$work/mnt
+store=$mounted/store
+mkdir "$mounted"
+trap 'umount -q "$mounted" || true; rm -rf --one-file-system "$work"' EXIT
+
+# A pipe that nobody writes to: reading it with a timeout sleeps without starting a process.
+mkfifo "$work/silence"
+exec {silence}<>"$work/silence"
+
+fail() {
+    echo "FAILED: $*" >&2
+    cat "$work/errors" >&2
+    exit 1
+}
+
+# Records FIRST to END (not included), of many sizes. With PAUSE, in many small groups.
+records() {
+    local id width step=$(($2 - $1))
+    [ "${3:-0}" = 0 ] || step=3
+    for ((id = $1; id < $2; id++)); do
+        width=$((id * 7919 % (id % 50 ? 300 : 9000)))
+        printf '%d %*s\n' "$id" "$width" x || return 0
+        ((id % step != step - 1)) || read -rt "${3:-0}" -u "$silence" || true
+    done
+}
+
+attach() {
+    mount -o "loop${1:+,$1}" "$work/image" "$mounted"
+}
+
+detach() {
+    # The kernel may hold the writer's files for a moment after its end.
+    for _ in $(seq 100); do
+        umount -q "$mounted" && return
+        sleep 0.05
+    done
+    fail "cannot unmount"
+}
+
+# Checks that the store holds the first records, all acknowledged ones among them, and sets `kept`.
+check() {
+    "$galop" read "$store" >"$work/found" 2>>"$work/errors" || fail "$1: the store cannot be read"
+    local found acknowledged
+    found=$(wc -l <"$work/found")
+    acknowledged=$((kept + $(wc -l <"$work/acks")))
+    [ "$found" -ge "$acknowledged" ] || fail "$1: $acknowledged records were acknowledged, $found are left"
+    records 0 "$found" | cmp -s - "$work/found" || fail "$1: the records have changed"
+    total=$((total + acknowledged - kept))
+    kept=$found
+}
+
+reopen() {
+    "$galop" append "$store" </dev/null 2>>"$work/errors" || fail "$1: the store does not open"
+    "$galop" verify "$store" >/dev/null 2>>"$work/errors" || fail "$1: the store is damaged"
+}
+
+cut_power() {
+    local modes=(--no-fallback --no-fallback --no-io-uring --no-direct-io) pauses=(0 0.00005 0.00005)
+    local cut writer unsynced_lost=0
+    for cut in $(seq "$cuts"); do
+        if [ $((cut % 10)) = 1 ]; then
+            rm -rf "$store"
+            kept=0
+            reopen "cut $cut"
+        fi
+        : >"$work/errors"
+        : >"$work/acks"
+        "$galop" append "$store" --acks --segment-size $((RANDOM * 40)) "${modes[RANDOM % 4]}" \
+            < <(records "$kept" $((kept + 30000)) "${pauses[RANDOM % 3]}") >"$work/acks" 2>>"$work/errors" &
+        writer=$!
+        until [ -s "$work/acks" ] || ! kill -0 "$writer" 2>/dev/null; do sleep 0.002; done
+        # Shows that the cut is real.
+        echo "$cut" >"$mounted/unsynced"
+        sleep "$(printf '0.%03d' $((RANDOM % 60)))"
+        xfs_io -x -c shutdown "$mounted"
+        wait "$writer" || true
+        detach
+        attach
+        grep -qsx "$cut" "$mounted/unsynced" || unsynced_lost=$((unsynced_lost + 1))
+        rm -f "$mounted/unsynced"
+        reopen "cut $cut"
+        check "cut $cut"
+    done
+    [ "$unsynced_lost" -gt 0 ] || fail "no cut lost even unsynced data, so nothing was tested"
+    echo "$cuts cuts, $total acknowledged records, none lost; an unsynced file was lost in $unsynced_lost"
+}
+
+fill_up() {
+    rm -rf "$store"
+    kept=0
+    fallocate -l 16M "$mounted/ballast"
+    reopen "filling"
+    fallocate -l $(($(df -B1 --output=avail "$mounted" | tail -1) - 20000000)) "$mounted/filler"
+    "$galop" append "$store" --acks --segment-size 3MB < <(records 0 9000000) >"$work/acks" 2>"$work/errors" &&
+        fail "the disk did not fill up"
+    grep -q "no space left" "$work/errors" || fail "the error does not name the full disk"
+    cat /dev/zero >"$mounted/crumbs" 2>/dev/null || true
+    check "full"
+    reopen "full"
+    rm "$mounted/ballast"
+    sync -f "$mounted"
+    records "$kept" $((kept + 5000)) | "$galop" append "$store" --acks >"$work/acks" 2>"$work/errors" ||
+        fail "appends do not resume"
+    check "with room again"
+
+    detach
+    attach ro
+    for command in read dump inspect verify; do
+        "$galop" "$command" "$store" >/dev/null 2>"$work/errors" || fail "$command fails on a read-only disk"
+    done
+    echo "filled up at $((kept - 5000)) records; read, reopened and resumed"
+}
+
+for filesystem in "${filesystems[@]}"; do
+    echo "$filesystem:"
+    rm -f "$work/image"
+    truncate -s 320M "$work/image"
+    "mkfs.$filesystem" -q "$work/image"
+    attach
+    total=0
+    cut_power
+    fill_up
+    detach
+done
