@@ -111,7 +111,7 @@ pub(super) struct VerifyArgs {
 /// the log is cut at the damage. Every byte that is removed is kept in a file beside its own.
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  galop repair data\n  galop repair data --from-backup /mnt/backup --apply"
+    after_help = "Examples:\n  galop repair data\n  galop repair data --from-backup /mnt/backup --apply\n  galop repair data --from-node replica:55281 --trust-store ca.pem --apply"
 )]
 pub(super) struct RepairArgs {
     /// A store

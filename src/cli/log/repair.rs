@@ -1,12 +1,16 @@
 //! `galop repair` on the partition log.
 
 use std::io::Write;
+use std::ops::Range;
 use std::path::PathBuf;
 
 use clap::Args;
 
+use crate::TransactionId;
 use crate::cli::args::RepairArgs;
 use crate::cli::failure::{Failure, Outcome};
+use crate::cli::node::args::TransportArgs;
+use crate::cli::node::runtime;
 use crate::cli::output::{Plain, message, printing, progress};
 use crate::log::{Inspector, Repair};
 
@@ -16,6 +20,15 @@ pub(in crate::cli) struct SourceArgs {
     /// Take damaged records from this copy of the store
     #[arg(long, value_name = "DIR")]
     from_backup: Option<PathBuf>,
+    /// Take them from another storage node, at this admin port
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "from_backup")]
+    from_node: Option<String>,
+    #[command(flatten)]
+    transport: TransportArgs,
+}
+
+fn fetch_size(ids: &Range<TransactionId>) -> usize {
+    (ids.end.0 - ids.start.0).min(4096) as usize
 }
 
 pub(super) fn run(args: &RepairArgs) -> Outcome {
@@ -24,10 +37,17 @@ pub(super) fn run(args: &RepairArgs) -> Outcome {
     if let Some(path) = &args.source.from_backup {
         let backup = Inspector::open(path)?;
         repair = repair.source(move |partition, ids| {
-            backup
-                .records(partition, Some(ids.start))?
-                .take((ids.end.0 - ids.start.0).min(4096) as usize)
-                .collect()
+            backup.records(partition, Some(ids.start))?.take(fetch_size(&ids)).collect()
+        });
+    }
+    if let Some(address) = &args.source.from_node {
+        let (store, runtime) = (Inspector::open(&args.path)?, runtime()?);
+        let options = args.source.transport.options(store.key(), store.partitions().len() as u32)?;
+        // Checking a large store takes long, so each fetch has a connection of its own.
+        repair = repair.source(move |partition, ids| {
+            runtime.block_on(async {
+                options.connect_admin(address).await?.read_batch(partition, ids.start, fetch_size(&ids)).await
+            })
         });
     }
     let steps = if args.apply { repair.apply()? } else { repair.plan()? };

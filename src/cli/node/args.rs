@@ -20,6 +20,14 @@ pub(super) struct ConnectArgs {
     /// The cluster's partition count
     #[arg(long, value_name = "N", env = "GALOP_PARTITIONS", value_parser = partition_count())]
     pub partitions: u32,
+    #[command(flatten)]
+    pub transport: TransportArgs,
+}
+
+/// How to reach a node whose key and partition count are known some other way.
+#[derive(Args)]
+#[command(next_help_heading = "Connection")]
+pub(in crate::cli) struct TransportArgs {
     /// The certificates to trust: JKS, PKCS#12 or PEM, with any password in GALOP_TRUST_STORE_PASSWORD
     #[arg(long, value_name = "FILE", conflicts_with_all = ["insecure", "plain"])]
     trust_store: Option<PathBuf>,
@@ -45,7 +53,13 @@ pub(super) struct ConnectArgs {
 
 impl ConnectArgs {
     pub fn options(&self) -> Outcome<client::Options> {
-        let mut options = client::Options::new(self.key, self.partitions)
+        self.transport.options(self.key, self.partitions)
+    }
+}
+
+impl TransportArgs {
+    pub fn options(&self, key: Uuid, partitions: u32) -> Outcome<client::Options> {
+        let mut options = client::Options::new(key, partitions)
             .timeout(self.timeout)
             .max_frame_bytes(self.max_frame_size as usize);
         if let Some(path) = &self.key_store {

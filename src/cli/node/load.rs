@@ -99,7 +99,7 @@ impl LoadArgs {
     fn plan(&self) -> Outcome<Plan> {
         let request_bytes =
             self.record_size.saturating_add(36).saturating_mul(self.batch.into()).saturating_add(26);
-        if request_bytes > self.connect.max_frame_size.min(i32::MAX as u64) {
+        if request_bytes > self.connect.transport.max_frame_size.min(i32::MAX as u64) {
             return Err(Failure::Usage(format!(
                 "a request of {request_bytes} bytes is over --max-frame-size"
             )));
@@ -154,7 +154,8 @@ pub(in crate::cli) fn run(args: &LoadArgs) -> Outcome {
         if let Some(error) = &tally.failure {
             message(format_args!("error: the run ended early: {error}"));
         }
-        let verified = if args.verify { Some(load.verify(args.connect.timeout).await) } else { None };
+        let verified =
+            if args.verify { Some(load.verify(args.connect.transport.timeout).await) } else { None };
         let printed =
             print(args, &load, &tally, verified.as_ref().and_then(|verified| verified.as_ref().ok()));
         verified.transpose()?;
