@@ -11,6 +11,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
 use super::tls::provider;
+use super::version1::Version1;
 use crate::error::{Error, Result};
 
 const FILE_LIMIT_BYTES: u64 = 16 << 20;
@@ -37,9 +38,17 @@ impl Identity {
         let (key, chain) = Contents::parse(bytes, password, true)?.key.ok_or(
             "it holds no private key with a certificate (a PEM file needs both, and the key unencrypted)",
         )?;
-        let key = CertifiedKey::from_der(chain, key, &provider()).map_err(|cause| {
-            format!("{cause} (it needs an RSA key of 2048 bits or more, or an ECDSA or Ed25519 key, with its X.509 v3 certificate)")
-        })?;
+        let key = provider().key_provider.load_private_key(key);
+        let key =
+            key.map_err(|_| "its key must be RSA of 2048 bits or more, ECDSA P-256 or P-384, or Ed25519")?;
+        let key = CertifiedKey::new(chain, key);
+        let matches = match key.cert.first().and_then(Version1::parse) {
+            Some(old) => key.key.public_key() == Some(old.key()),
+            None => key.keys_match().is_ok(),
+        };
+        if !matches {
+            return Err("its first certificate is unreadable, or is not that of its key".into());
+        }
         Ok(Self(Arc::new(key)))
     }
 }

@@ -3,6 +3,7 @@
 mod keys;
 mod link;
 pub(crate) mod tls;
+mod version1;
 
 pub use keys::{Identity, TrustStore};
 pub(crate) use link::{Link, Socket};

@@ -17,6 +17,7 @@ use rustls::{
 };
 
 use super::keys::{Identity, TrustStore};
+use super::version1::Version1;
 use crate::error::{Error, Result};
 
 pub(super) fn provider() -> Arc<CryptoProvider> {
@@ -105,10 +106,12 @@ macro_rules! signature_checks {
             certificate: &CertificateDer<'_>,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            match self.trust {
-                Some(_) => crypto::$check(message, certificate, signature, &self.algorithms),
-                None => Ok(HandshakeSignatureValid::assertion()),
+            match (&self.trust, Version1::parse(certificate)) {
+                (Some(_), None) => return crypto::$check(message, certificate, signature, &self.algorithms),
+                (Some(_), Some(old)) => old.check_signature(message, signature, &self.algorithms)?,
+                (None, _) => {}
             }
+            Ok(HandshakeSignatureValid::assertion())
         })*
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -146,10 +149,12 @@ impl ClientCertVerifier for Verifier<Arc<dyn ClientCertVerifier>> {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        match self.holds(certificate) {
-            true => Ok(ClientCertVerified::assertion()),
-            false => self.chains.verify_client_cert(certificate, intermediates, now),
+        match (&self.trust, Version1::parse(certificate)) {
+            _ if self.holds(certificate) => {}
+            (Some(trust), Some(old)) => old.check_issuer(&trust.0, now, &self.algorithms)?,
+            _ => return self.chains.verify_client_cert(certificate, intermediates, now),
         }
+        Ok(ClientCertVerified::assertion())
     }
 
     signature_checks!(verify_tls12_signature, verify_tls13_signature);

@@ -159,13 +159,11 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line =
-                1 + bytes[..error.utf8_error().valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-            format!("line {line} is not UTF-8: save the file as UTF-8")
-        })?,
+        // A comment may be in any encoding. A key or value that is not UTF-8 is refused later.
+        _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
+    // Text pasted from a web page can have a no-break space after each colon.
+    Ok(text.trim_start_matches('\u{feff}').replace(":\u{a0}", ": "))
 }
 
 /// Every value, under the keys of its nested mappings joined with dots.
@@ -209,6 +207,9 @@ struct Reader<'a> {
 impl Reader<'_> {
     fn next(&mut self) -> Result<(Event, usize), String> {
         match self.parser.next_token() {
+            Ok((Event::Scalar(text, ..), place)) if text.contains(char::REPLACEMENT_CHARACTER) => {
+                Err(format!("line {} is not UTF-8: save the file as UTF-8", place.line()))
+            }
             Ok((event, place)) => Ok((event, place.line())),
             Err(error) => Err(format!("line {}: {}", error.marker().line(), error.info())),
         }
@@ -246,7 +247,7 @@ impl Reader<'_> {
         loop {
             let (key, line) = match self.next()? {
                 (Event::MappingEnd, _) => return Ok(entries),
-                (Event::Scalar(key, ..), line) => (key, line),
+                (Event::Scalar(key, ..), line) => (key.trim().to_owned(), line),
                 (_, line) => return Err(format!("line {line}: expected a key")),
             };
             let (start, _) = self.next()?;

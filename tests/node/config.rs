@@ -58,6 +58,8 @@ fn the_file_reads_the_same_however_it_was_saved() {
         NESTED.into(),
         FLAT.replace(": 0", ": \"0\"").replace(": 200", ": '200'").into(),
         FLAT.replace('\n', "\r").into(),
+        FLAT.replace(": ", ":\u{a0}").into(),
+        [b"# caf\xe9\n", FLAT.as_bytes()].concat(),
         utf16(&windows, u16::to_le_bytes),
         utf16(&windows, u16::to_be_bytes),
         utf16(FLAT, u16::to_le_bytes),

@@ -1,12 +1,22 @@
 //! Who is believed, with PEM files.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use galop::client::{Identity, Options, TrustStore};
 use galop::{Error, block_on};
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, PublicKeyData, SigningKey,
+};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::version::{TLS12, TLS13};
 
 use crate::common::{Run, scratch};
+use crate::raw::{dial_tls, tls_for};
 use crate::served::{PARTITIONS, Served, key, serve};
 
 /// Writes a new authority's certificate as `NAME.pem`, and a key that it signed for `localhost` as `NAME-key.pem`.
@@ -76,4 +86,69 @@ fn a_store_that_cannot_be_used_is_named_before_anything_is_created() {
         start(&certificate).says(said);
     }
     assert!(!home.path().join("data").exists());
+}
+
+fn der(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
+    let body = parts.concat();
+    let length = match body.len() {
+        length @ ..128 => vec![length as u8],
+        length @ ..256 => vec![0x81, length as u8],
+        length => vec![0x82, (length >> 8) as u8, length as u8],
+    };
+    [&[tag][..], &length, &body].concat()
+}
+
+/// An X.509 version 1 certificate from "ca", valid from 2020 into `year`, as PEM.
+fn version_1(name: &str, key: &KeyPair, signer: &KeyPair, year: u32) -> String {
+    let named = |name: &str| {
+        der(0x30, &[&der(0x31, &[&der(0x30, &[b"\x06\x03\x55\x04\x03", &der(12, &[name.as_bytes()])])])])
+    };
+    let ecdsa_sha256 = b"\x30\x0a\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x02";
+    let dates =
+        der(0x30, &[&der(23, &[b"200101000000Z"]), &der(24, &[format!("{year}0101000000Z").as_bytes()])]);
+    let body = der(
+        0x30,
+        &[b"\x02\x01\x01", ecdsa_sha256, &named("ca"), &dates, &named(name), &key.subject_public_key_info()],
+    );
+    let certificate = der(0x30, &[&body, ecdsa_sha256, &der(3, &[&[0], &signer.sign(&body).unwrap()])]);
+    format!(
+        "-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n",
+        BASE64_STANDARD.encode(certificate)
+    )
+}
+
+#[test]
+fn version_1_certificates_work_as_in_java_and_are_checked() {
+    let (home, [ca, member, forger]) = (scratch(), [(); 3].map(|()| KeyPair::generate().unwrap()));
+    let write = |name: &str, pem: String| {
+        std::fs::write(home.path().join(name), pem).unwrap();
+        home.path().join(name)
+    };
+    let certificate = version_1("member", &member, &ca, 2999);
+    let (trust, sound) =
+        (write("ca", version_1("ca", &ca, &ca, 2999)), write("sound", member.serialize_pem() + &certificate));
+    let node = Served::start(
+        serve(&home.path().join("data"), &["--key-store"]).arg(&sound).arg("--trust-store").arg(trust),
+    );
+    let base = Options::new(key(), PARTITIONS).trust(TrustStore::load(&sound, "").unwrap());
+    let showing = |path: &Path| base.clone().identity(Identity::load(path, "").unwrap());
+    assert!(admits(&node, &showing(&sound)));
+    for (signer, year) in [(&forger, 2999), (&ca, 2021)] {
+        let pem = member.serialize_pem() + &version_1("member", &member, signer, year);
+        assert!(!admits(&node, &showing(&write("unsound", pem))));
+    }
+    assert!(Identity::load(write("mismatched", forger.serialize_pem() + &certificate), "").is_err());
+
+    // The certificate is no use without its key.
+    #[allow(deprecated, reason = "it is the crate's provider")]
+    let provider = rustls::crypto::ring::default_provider();
+    let node = Served::start(serve(&home.path().join("other"), &["--trust-store"]).arg(&sound));
+    for (key, version) in [&member, &forger].into_iter().flat_map(|key| [(key, &TLS12), (key, &TLS13)]) {
+        let signer = provider.key_provider.load_private_key(key.serialize_der().try_into().unwrap()).unwrap();
+        let shown = CertifiedKey::new(vec![CertificateDer::from_pem_file(&sound).unwrap()], signer);
+        let mut tls = rustls::ClientConfig::clone(&tls_for(&home.path().join("other"), version));
+        tls.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(shown));
+        let is_greeted = dial_tls(node.data, &Arc::new(tls)).read_exact(&mut [0; 7]).is_ok();
+        assert_eq!(is_greeted, std::ptr::eq(key, &member));
+    }
 }
