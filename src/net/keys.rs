@@ -9,6 +9,9 @@ use p12_keystore::{KeyStoreEntry, Pkcs12ImportPolicy};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
+use x509_parser::der_parser::parse_der;
+use x509_parser::parse_x509_certificate;
+use x509_parser::public_key::PublicKey;
 
 use super::tls::provider;
 use super::version1::Version1;
@@ -38,6 +41,7 @@ impl Identity {
         let (key, chain) = Contents::parse(bytes, password, true)?.key.ok_or(
             "it holds no private key with a certificate (a PEM file needs both, and the key unencrypted)",
         )?;
+        let key = chain.first().and_then(|certificate| with_public_point(&key, certificate)).unwrap_or(key);
         let key = provider().key_provider.load_private_key(key);
         let key =
             key.map_err(|_| "its key must be RSA of 2048 bits or more, ECDSA P-256 or P-384, or Ed25519")?;
@@ -82,6 +86,30 @@ fn load<T>(what: &str, path: &Path, parse: impl FnOnce(&[u8]) -> Result<T, Strin
         .map_err(|cause| Error::io("read", path, cause))?;
     parse(&bytes)
         .map_err(|cause| Error::invalid(format!("cannot use the {what} {}: {cause}", path.display())))
+}
+
+/// An elliptic-curve key with the public point from its certificate. Java saves such keys without
+/// theirs, and `ring` needs it, to check that the two belong together. `None` for any other key.
+fn with_public_point(
+    key: &PrivateKeyDer<'_>,
+    certificate: &CertificateDer<'_>,
+) -> Option<PrivateKeyDer<'static>> {
+    fn field(sequence: &[u8], place: usize) -> Option<&[u8]> {
+        parse_der(sequence).ok()?.1.as_sequence().ok()?.get(place)?.as_slice().ok()
+    }
+    let (_, certificate) = parse_x509_certificate(certificate).ok()?;
+    let (PrivateKeyDer::Pkcs8(_), PublicKey::EC(point)) = (key, certificate.public_key().parsed().ok()?)
+    else {
+        return None;
+    };
+    let (secret, point) = (field(field(key.secret_der(), 2)?, 1)?, point.data());
+    // The headers of RFC 5915's ECPrivateKey, up to the secret and from there to the point.
+    let (start, middle): (&[u8], _) = match (secret.len(), point.len()) {
+        (32, 65) => (&[0x30, 107, 2, 1, 1, 4, 32], [0xa1, 68, 3, 66, 0]),
+        (48, 97) => (&[0x30, 0x81, 155, 2, 1, 1, 4, 48], [0xa1, 100, 3, 98, 0]),
+        _ => return None,
+    };
+    Some(PrivateKeyDer::Sec1([start, secret, &middle, point].concat().into()))
 }
 
 #[derive(Default)]

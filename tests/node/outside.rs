@@ -27,10 +27,11 @@ fn keytool(home: &Path, kind: &str, store: &str, args: &str) {
 }
 
 /// The node's key is signed by an authority. The client's is self-signed, and trusted as it is.
-fn mutual_tls(kind: &str, algorithm: &str) {
+fn mutual_tls(kind: &str, [usual, clients]: [&str; 2]) {
     let home = scratch();
     let keytool = |store, args: &str| keytool(home.path(), kind, store, args);
     for (name, extension) in [("ca", " -ext bc:c"), ("node", ""), ("client", ""), ("stranger", "")] {
+        let algorithm = if name == "client" { clients } else { usual };
         keytool(name, &format!("-genkeypair -alias {name} -keyalg {algorithm} -dname CN={name}{extension}"));
     }
     keytool("ca", "-exportcert -alias ca -file ca.der");
@@ -66,13 +67,13 @@ fn mutual_tls(kind: &str, algorithm: &str) {
 #[test]
 #[ignore = "needs keytool"]
 fn mutual_tls_with_jks_stores_from_keytool() {
-    mutual_tls("JKS", "RSA");
+    mutual_tls("JKS", ["RSA", "EC -groupname secp384r1"]);
 }
 
 #[test]
 #[ignore = "needs keytool"]
 fn mutual_tls_with_pkcs12_stores_from_keytool() {
-    mutual_tls("PKCS12", "EC");
+    mutual_tls("PKCS12", ["EC -groupname secp256r1", "RSA"]);
 }
 
 #[test]
