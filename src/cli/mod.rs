@@ -52,6 +52,7 @@ enum Command {
     Serve(node::serve::ServeArgs),
     Admin(node::admin::AdminArgs),
     Load(node::load::LoadArgs),
+    Cluster(node::cluster::ClusterArgs),
 }
 
 impl Command {
@@ -68,6 +69,7 @@ impl Command {
             Self::Serve(args) => node::serve::run(args),
             Self::Admin(args) => node::admin::run(args),
             Self::Load(args) => node::load::run(args),
+            Self::Cluster(args) => node::cluster::run(args),
         }
     }
 }

@@ -2,6 +2,7 @@
 #![cfg(feature = "cli")]
 
 mod client;
+mod cluster;
 #[path = "../common/mod.rs"]
 mod common;
 mod config;

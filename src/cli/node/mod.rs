@@ -2,6 +2,7 @@
 
 pub(super) mod admin;
 pub(super) mod args;
+pub(super) mod cluster;
 pub(super) mod load;
 pub(super) mod serve;
 
