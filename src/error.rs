@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::ids::{PartitionId, SessionId, TransactionId};
+use crate::ids::{PartitionId, Recid, SessionId, TransactionId};
 
 /// A result whose error is galop's [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -72,6 +72,22 @@ pub enum Error {
         first: TransactionId,
         /// The last missing id.
         last: TransactionId,
+    },
+    /// A record store's writer stopped half way, and there is no log to recover from.
+    #[error("{} was not closed cleanly: {cause}", path.display())]
+    #[non_exhaustive]
+    Unclean {
+        /// The store's main file.
+        path: PathBuf,
+        /// The sign of it.
+        cause: String,
+    },
+    /// The recid was deleted, or never handed out.
+    #[error("there is no record {recid}")]
+    #[non_exhaustive]
+    NoSuchRecord {
+        /// The recid asked for.
+        recid: Recid,
     },
     /// An earlier write or sync failed, so nothing more is acknowledged until the store is reopened.
     #[error("the log is stopped until it is reopened, after this failure: {cause}")]

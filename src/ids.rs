@@ -37,6 +37,11 @@ id! {
     SessionId(u64)
 }
 
+id! {
+    /// A record's id in a record store or a rolling file. They start at 1.
+    Recid(u64)
+}
+
 impl TransactionId {
     /// The id that follows this one.
     #[must_use]

@@ -50,6 +50,7 @@ pub mod log;
 mod net;
 #[cfg(feature = "node")]
 pub mod node;
+pub mod record_store;
 mod runtime;
 #[cfg(test)]
 mod seeds;

@@ -69,15 +69,21 @@ pub(super) struct ReadArgs {
 
 /// Print every record as a line of JSON, with its data in base64
 #[derive(Args)]
-#[command(after_help = "Examples:\n  galop dump data\n  galop dump data/0/0000000000000000000.seg | jq .id")]
+#[command(
+    after_help = "Examples:\n  galop dump data\n  galop dump data/0/0000000000000000000.seg | jq .id\n  galop dump maps.db --map users\n  galop dump table.db --key-type long --value-type string"
+)]
 pub(super) struct DumpArgs {
     /// A store, or a directory or file within one
     pub path: PathBuf,
     /// Only this partition
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", help_heading = "Partition log")]
     pub partition: Option<u32>,
     #[command(flatten)]
     pub format: FormatArg,
+    #[command(flatten)]
+    pub types: super::record_store::TypeArgs,
+    #[command(flatten)]
+    pub map: super::record_store::MapArgs,
 }
 
 /// Show partitions, marks, segments and sizes
@@ -103,12 +109,15 @@ pub(super) struct VerifyArgs {
     pub path: PathBuf,
     #[command(flatten)]
     pub format: FormatArg,
+    #[command(flatten)]
+    pub types: super::record_store::TypeArgs,
 }
 
 /// Say how damage would be mended, and with --apply mend it
 ///
 /// Indexes are rebuilt. Damaged records are fetched again if there is a source for them; otherwise
 /// the log is cut at the damage. Every byte that is removed is kept in a file beside its own.
+/// MapDB's files are never changed: what can be read of them is salvaged into a new file.
 #[derive(Args)]
 #[command(
     after_help = "Examples:\n  galop repair data\n  galop repair data --from-backup /mnt/backup --apply\n  galop repair data --from-node replica:55281 --trust-store ca.pem --apply"
@@ -123,6 +132,10 @@ pub(super) struct RepairArgs {
     pub format: FormatArg,
     #[command(flatten)]
     pub source: super::log::SourceArgs,
+    #[command(flatten)]
+    pub types: super::record_store::TypeArgs,
+    #[command(flatten)]
+    pub output: super::record_store::OutputArgs,
 }
 
 #[derive(Args, Clone)]

@@ -1,11 +1,12 @@
 //! The kinds of storage that the file commands work on, and telling which one a path holds.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use clap::{Args, ValueEnum};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, Args, Command, ValueEnum};
 
 use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
-use super::failure::Outcome;
+use super::failure::{Failure, Outcome};
 
 /// The file commands, for one kind of storage.
 pub(super) trait Kind {
@@ -25,13 +26,23 @@ pub(super) enum Format {
     /// Waltz Storage's files (also "waltz")
     #[value(alias = "waltz")]
     PartitionLog,
+    /// MapDB's stores, rolling files, sorted tables and logs (also "mapdb")
+    #[value(alias = "mapdb")]
+    RecordStore,
 }
 
 impl Format {
     fn kind(self) -> &'static dyn Kind {
         match self {
             Self::PartitionLog => &super::log::PartitionLog,
+            Self::RecordStore => &super::record_store::RecordStore,
         }
+    }
+
+    /// The help heading of the flags that only this format takes: "Record store" for `record-store`.
+    fn heading(self) -> String {
+        let name = self.to_possible_value().expect("no format is skipped").get_name().replace('-', " ");
+        name[..1].to_uppercase() + &name[1..]
     }
 }
 
@@ -50,5 +61,30 @@ impl FormatArg {
 
     pub fn kind_at(&self, path: &Path) -> &'static dyn Kind {
         self.format_at(path).kind()
+    }
+}
+
+/// Refuses a flag that stands under the heading of another format than the one at the command's path.
+pub(super) fn check_flags(cli: &Command, matches: &ArgMatches) -> Outcome {
+    let Some((name, matches)) = matches.subcommand() else { return Ok(()) };
+    let path = ["path", "directory"].iter().find_map(|id| matches.try_get_one::<PathBuf>(id).ok()?);
+    let (Some(command), Some(path), Ok(format)) =
+        (cli.find_subcommand(name), path, matches.try_get_one("format"))
+    else {
+        return Ok(());
+    };
+    let found = FormatArg { format: format.copied() }.format_at(path).heading();
+    let is_foreign =
+        |heading| heading != found && Format::value_variants().iter().any(|other| other.heading() == heading);
+    let is_given = |arg: &Arg| matches.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine);
+    match command.get_arguments().find(|arg| arg.get_help_heading().is_some_and(is_foreign) && is_given(arg))
+    {
+        // A path that holds nothing has an error of its own.
+        Some(arg) if path.exists() || format.is_some() || name == "append" => Err(Failure::Usage(format!(
+            "--{} does not apply to a {}",
+            arg.get_long().unwrap_or_default(),
+            found.to_lowercase()
+        ))),
+        _ => Ok(()),
     }
 }

@@ -9,10 +9,11 @@ mod log;
 mod logging;
 mod node;
 mod output;
+mod record_store;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
 use self::failure::Outcome;
@@ -48,6 +49,8 @@ enum Command {
     Verify(VerifyArgs),
     Repair(RepairArgs),
     Backup(log::BackupArgs),
+    Compact(record_store::CompactArgs),
+    BuildTable(record_store::BuildTableArgs),
     Bench(bench::BenchArgs),
     Serve(node::serve::ServeArgs),
     Admin(node::admin::AdminArgs),
@@ -65,6 +68,8 @@ impl Command {
             Self::Verify(args) => args.format.kind_at(&args.path).verify(args),
             Self::Repair(args) => args.format.kind_at(&args.path).repair(args),
             Self::Backup(args) => log::backup(args),
+            Self::Compact(args) => record_store::compact(args),
+            Self::BuildTable(args) => record_store::build_table(args),
             Self::Bench(args) => bench::run(args),
             Self::Serve(args) => node::serve::run(args),
             Self::Admin(args) => node::admin::run(args),
@@ -76,11 +81,12 @@ impl Command {
 
 /// Runs the command line of this process. It is not part of the library's API.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let is_service = matches!(cli.command, Command::Serve(_));
     cli.log.install(if is_service { tracing::Level::INFO } else { tracing::Level::WARN });
     raise_descriptor_limit();
-    match cli.command.run() {
+    match kind::check_flags(&Cli::command(), &matches).and_then(|()| cli.command.run()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(),
     }

@@ -134,7 +134,7 @@ fn draft_path(path: &Path) -> PathBuf {
     with_suffix(path, ".tmp")
 }
 
-fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()

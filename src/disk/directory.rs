@@ -108,6 +108,12 @@ impl Disk {
         self.backend.rename(from, to).await.map_err(|cause| Error::io("rename", from, cause))
     }
 
+    /// Gives a new file the mode of the one whose data it will hold, and its owner if that is allowed.
+    pub async fn copy_permissions(&self, from: &Path, to: &Path) -> Result<()> {
+        let result = self.backend.copy_permissions(from, to).await;
+        result.map_err(|cause| Error::io("set the permissions of", to, cause))
+    }
+
     /// Removes a file if it exists. Not durable until the directory is synced.
     pub async fn remove(&self, path: &Path) -> Result<()> {
         match self.backend.remove(path).await {

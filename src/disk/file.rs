@@ -118,6 +118,11 @@ impl File {
         Ok(Self { handle: result.map_err(|cause| self.error("open", cause))?, ..self.clone() })
     }
 
+    /// This file, with its descriptor and its lock, after it was renamed to `path`.
+    pub fn renamed(&self, path: &Path) -> Self {
+        Self { path: path.into(), ..self.clone() }
+    }
+
     /// Keeps other writers out, in this process or another, until the last clone is dropped.
     pub fn lock(&self) -> Result<()> {
         match self.handle.try_lock() {

@@ -18,7 +18,7 @@ mod system;
 mod watch;
 mod window;
 
-pub(crate) use atomic::copy;
+pub(crate) use atomic::{copy, with_suffix};
 pub(crate) use backend::{Access, Barrier, Entry};
 pub(crate) use buffer::{AlignedBuffer, BLOCK_BYTES, zeros};
 pub(crate) use cache::FileCache;

@@ -96,6 +96,17 @@ impl Backend for System {
         self.call(move || fs::rename(from, to))
     }
 
+    fn copy_permissions<'a>(&'a self, from: &'a Path, to: &'a Path) -> Op<'a, ()> {
+        let (from, to) = (from.to_owned(), to.to_owned());
+        self.call(move || {
+            let model = fs::metadata(from)?;
+            // Only root can give a file away, and only root's files would lock the owner out.
+            let _ = std::os::unix::fs::chown(&to, Some(model.uid()), Some(model.gid()));
+            let is_same = fs::metadata(&to)?.mode() == model.mode();
+            if is_same { Ok(()) } else { fs::set_permissions(to, model.permissions()) }
+        })
+    }
+
     fn remove<'a>(&'a self, path: &'a Path) -> Op<'a, ()> {
         self.on_path(path, |path| fs::remove_file(path))
     }

@@ -1,4 +1,5 @@
 //! Ways into private code for this repository's fuzz targets and benchmarks. Not part of the API.
 
+pub mod mapdb;
 pub mod waltz;
 pub mod wire;

@@ -1,0 +1,102 @@
+//! The commands on MapDB's files: record stores, rolling files, sorted tables and logs.
+
+mod args;
+mod build;
+mod compact;
+mod dump;
+mod inspect;
+
+use std::io::Write;
+use std::path::Path;
+
+pub(super) use self::args::{MapArgs, OutputArgs, TypeArgs};
+pub(super) use self::build::{BuildTableArgs, build_table};
+pub(super) use self::compact::{CompactArgs, compact};
+use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
+use super::failure::{Failure, Outcome};
+use super::kind::Kind;
+use super::output::{Plain, counted, message, printing, progress};
+use crate::disk::with_suffix;
+use crate::record_store::{FileKind, Inspector};
+
+pub(super) struct RecordStore;
+
+/// What a kind of file is made of.
+fn item_noun(kind: FileKind) -> &'static str {
+    match kind {
+        FileKind::Store | FileKind::Rolling => "record",
+        FileKind::Table => "key",
+        FileKind::Log => "instruction",
+    }
+}
+
+impl Kind for RecordStore {
+    fn recognises(&self, path: &Path) -> bool {
+        let has_companion = || [".$c", ".galop-wal"].iter().any(|suffix| with_suffix(path, suffix).exists());
+        (path.is_file() || !path.exists()) && (Inspector::open(path).is_ok() || has_companion())
+    }
+
+    fn append(&self, _: &AppendArgs) -> Outcome {
+        Err(Failure::Usage(
+            "append works on logs, not on MapDB's files; build-table makes a sorted table".to_owned(),
+        ))
+    }
+
+    fn read(&self, _: &ReadArgs) -> Outcome {
+        Err(Failure::Usage("read works on logs, not on MapDB's files; use dump".to_owned()))
+    }
+
+    fn dump(&self, args: &DumpArgs) -> Outcome {
+        dump::run(args)
+    }
+
+    fn inspect(&self, args: &InspectArgs) -> Outcome {
+        inspect::run(args)
+    }
+
+    fn verify(&self, args: &VerifyArgs) -> Outcome {
+        let (file, bar) = (args.types.apply(Inspector::open(&args.path)?, false)?, progress(None));
+        let report = file.verify(|size_bytes| bar.inc(size_bytes))?;
+        bar.finish_and_clear();
+        report.notes.iter().for_each(|note| message(format_args!("note: {}: {note}", args.path.display())));
+        report.problems.iter().for_each(|problem| message(format_args!("error: {problem}")));
+        let verdict = match report.problems.len() {
+            0 => "ok".to_owned(),
+            count => counted(count as u64, "problem"),
+        };
+        let sound = counted(report.records, &format!("sound {}", item_noun(file.kind())));
+        let printed =
+            printing(|out| Ok(writeln!(out, "{}: {verdict}; {sound}", Plain(args.path.display()))?));
+        if report.problems.is_empty() { printed } else { Err(Failure::Reported) }
+    }
+
+    fn repair(&self, args: &RepairArgs) -> Outcome {
+        let file = args.types.apply(Inspector::open(&args.path)?, true)?;
+        if file.kind() == FileKind::Log {
+            return Err(Failure::Usage(
+                "a write-ahead log is not repaired by itself; give its store".to_owned(),
+            ));
+        }
+        let (path, bar) = (Plain(args.path.display()), progress(None));
+        let problems = file.verify(|size_bytes| bar.inc(size_bytes))?.problems;
+        if problems.is_empty() && args.output.output.is_none() {
+            bar.finish_and_clear();
+            return printing(|out| Ok(writeln!(out, "{path}: nothing to repair")?));
+        }
+        let output = args.output.output.clone().unwrap_or_else(|| with_suffix(&args.path, ".repaired"));
+        let salvage = file.salvage(args.apply.then_some(&output), |size_bytes| bar.inc(size_bytes))?;
+        bar.finish_and_clear();
+        let (saved, output) = (counted(salvage.records, item_noun(file.kind())), Plain(output.display()));
+        let printed = printing(|out| {
+            salvage.losses.iter().try_for_each(|loss| writeln!(out, "lost: {}", Plain(loss)))?;
+            let verb = if args.apply { "salvaged" } else { "would salvage" };
+            let found = counted(problems.len() as u64, "problem");
+            Ok(writeln!(out, "{path}: {found}; {verb} {saved} into {output}, with {} lost", salvage.lost)?)
+        });
+        if args.apply || problems.is_empty() {
+            return printed;
+        }
+        message("nothing was written; add --apply to salvage");
+        Err(Failure::Reported)
+    }
+}

@@ -1,0 +1,114 @@
+//! The names of the files, and how one comes to exist.
+
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+
+use crate::disk::{Access, Barrier, Disk, File, with_suffix};
+use crate::error::{Error, Result};
+use crate::format::mapdb::FileKind;
+
+pub(super) fn log_path(path: &Path) -> PathBuf {
+    with_suffix(path, ".galop-wal")
+}
+
+pub(super) fn mapdb_log_path(path: &Path, number: u64) -> PathBuf {
+    with_suffix(path, &format!(".wal.{number}"))
+}
+
+pub(super) fn creation_marker(path: &Path) -> PathBuf {
+    with_suffix(path, ".$c")
+}
+
+pub(super) fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// The absolute path of the file itself: a log must be found whichever link leads to its store, and
+/// compaction must replace the store and not the link.
+pub(super) fn resolve(path: &Path) -> Result<PathBuf> {
+    let resolved = if path.is_symlink() { path.canonicalize() } else { std::path::absolute(path) };
+    resolved.map_err(|cause| Error::io("resolve", path, cause))
+}
+
+pub(super) fn not_found(kind: FileKind, path: &Path) -> Error {
+    Error::NotFound { what: kind.noun(), path: path.to_owned() }
+}
+
+pub(super) fn mismatch(path: &Path, cause: impl Into<String>) -> Error {
+    Error::Mismatch { path: path.to_owned(), cause: cause.into() }
+}
+
+pub(super) async fn open(disk: &Disk, path: &Path, kind: FileKind, access: Access) -> Result<File> {
+    disk.open(path, access)
+        .await
+        .map_err(|error| if error.is_missing_file() { not_found(kind, path) } else { error })
+}
+
+/// Opens a file and keeps other writers out.
+async fn lock(disk: &Disk, path: &Path, kind: FileKind, access: Access) -> Result<File> {
+    let file = open(disk, path, kind, access).await?;
+    file.lock()?;
+    // The last holder may have replaced or removed the file between our open and our lock.
+    match file.reopen().await {
+        Err(error) if error.is_missing_file() => Err(Error::Locked { path: path.to_owned() }),
+        result => result.map(|_| file),
+    }
+}
+
+/// Creates a file that does not exist, with what `fill` writes. Until it is filled and synced the
+/// marker stands, and is locked against a second creator.
+pub(super) async fn create(
+    disk: &Disk,
+    path: &Path,
+    kind: FileKind,
+    fill: impl AsyncFnOnce(&File) -> Result<()>,
+) -> Result<()> {
+    let marker = lock(disk, &creation_marker(path), kind, Access::Create).await?;
+    let created = async {
+        if disk.stat(path).await?.is_some() {
+            return Err(Error::io("create", path, std::io::ErrorKind::AlreadyExists.into()));
+        }
+        disk.sync_parent(path).await?;
+        disk.replace_with(path, fill).await
+    };
+    let created = created.await;
+    created.and(disk.remove(marker.path()).await).and(disk.sync_parent(path).await)
+}
+
+/// Opens and locks a file for its writer. If there is none and `is_new_allowed`, it is created with
+/// `start` and then zeros up to `size_bytes`.
+pub(super) async fn open_for_writer(
+    disk: &Disk,
+    path: &Path,
+    kind: FileKind,
+    is_new_allowed: bool,
+    (start, size_bytes): (Bytes, u64),
+) -> Result<File> {
+    let fill = async |file: &File| {
+        file.write(0, start.clone(), Barrier::None).await?;
+        file.set_len(size_bytes).await
+    };
+    if is_new_allowed && disk.stat(path).await?.is_none() {
+        disk.create_directories(directory_of(path)).await?;
+        match create(disk, path, kind, fill).await {
+            Err(error) if error.is_io(std::io::ErrorKind::AlreadyExists) => {}
+            result => result?,
+        }
+    }
+    let (file, marker) = (lock(disk, path, kind, Access::Write).await?, creation_marker(path));
+    if disk.stat(&marker).await?.is_some() {
+        // MapDB ignores the marker and may have used the file since, so only the start of a new
+        // file is ever written over.
+        let found = file.read(0, size_bytes as usize).await?;
+        let is_new = found.iter().enumerate().all(|(at, byte)| *byte == 0 || start.get(at) == Some(byte));
+        if is_new && file.len().await? <= size_bytes {
+            fill(&file).await?;
+            file.sync().await?;
+        }
+        disk.remove(&marker).await?;
+    }
+    // The last process may have died with names, or their removal, unsynced.
+    disk.sync_parent(path).await?;
+    Ok(file)
+}

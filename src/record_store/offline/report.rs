@@ -1,0 +1,167 @@
+//! What an [`Inspector`](super::Inspector) finds.
+
+use std::collections::BTreeMap;
+
+use crate::error::{Error, Result};
+use crate::format::mapdb::value::ValueType;
+use crate::ids::Recid;
+
+/// A check gives up after this many problems.
+const PROBLEM_LIMIT: usize = 1000;
+
+/// What a file holds.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Summary {
+    /// A record store.
+    Store(StoreSummary),
+    /// A rolling file.
+    #[non_exhaustive]
+    Rolling {
+        /// Its last complete generation, unless it has none or one snapshot is being looked at.
+        generation: Option<u64>,
+        /// How many records that has.
+        records: u64,
+    },
+    /// A sorted table.
+    #[non_exhaustive]
+    Table {
+        /// How many entries its header claims.
+        entries: u64,
+        /// How many pages it has.
+        pages: u64,
+        /// Their size.
+        page_bytes: u64,
+    },
+    /// A write-ahead log.
+    #[non_exhaustive]
+    Log {
+        /// How many instructions it has, padding aside.
+        instructions: u64,
+        /// How many of them are commits.
+        commits: u64,
+    },
+}
+
+/// A record store as of its last commit, which may be only in its log.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct StoreSummary {
+    /// The state of the header checksum.
+    pub header_checksum: Checksum,
+    /// The state of the whole-file checksum.
+    pub file_checksum: Checksum,
+    /// How many commits are in galop's log, if the main file is incomplete without it.
+    pub log_commits: Option<u64>,
+    /// The highest recid ever handed out, or 0.
+    pub max_recid: u64,
+    /// The next unused byte of the current data page, or 0 if there is no such page.
+    pub data_tail: u64,
+    /// Where the last page ends.
+    pub file_tail: u64,
+    /// The size of the extents that wait to be used again, unless their stacks are damaged.
+    pub free_bytes: Option<u64>,
+    /// How many recids wait to be used again, unless their stack is damaged.
+    pub free_recids: Option<u64>,
+    /// What DBMaker's catalog names, if the store has one.
+    pub maps: Vec<MapSummary>,
+}
+
+/// The state of one of a store's checksums.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Checksum {
+    /// The store has none of this kind.
+    Off,
+    /// It matches.
+    Valid,
+    /// It does not: the store is in use, or was not closed.
+    Stale,
+}
+
+/// A map, or some other object, in DBMaker's catalog.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct MapSummary {
+    /// Its name.
+    pub name: String,
+    /// Its parameters, such as `type` and `keySerializer`.
+    pub parameters: BTreeMap<String, String>,
+    /// The types of its keys and values, if galop can read it.
+    pub types: Option<(ValueType, ValueType)>,
+}
+
+/// What [`Inspector::verify`](super::Inspector::verify) found.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Verification {
+    /// How many sound records, entries or instructions there are.
+    pub records: u64,
+    /// Each [`Error::Damaged`] and [`Error::Unclean`], up to 1000. The file is sound if there is none.
+    pub problems: Vec<Error>,
+    /// What is worth knowing and is not wrong.
+    pub notes: Vec<String>,
+    /// A store's free recids, rising.
+    pub free_recids: Vec<Recid>,
+    /// The offsets of a store's free extents, rising, by their size.
+    pub free_extents: BTreeMap<u64, Vec<u64>>,
+}
+
+/// What [`Inspector::salvage`](super::Inspector::salvage) saved, or would.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Salvage {
+    /// How many records or entries can be read.
+    pub records: u64,
+    /// How many records, nodes or runs of them cannot.
+    pub lost: u64,
+    /// The causes of the first 1000 losses.
+    pub losses: Vec<Error>,
+}
+
+/// Whether an error is about the stored bytes, as opposed to reaching them.
+fn is_finding(error: &Error) -> bool {
+    error.is_damage() || matches!(error, Error::Unclean { .. })
+}
+
+impl Verification {
+    pub(super) fn is_full(&self) -> bool {
+        self.problems.len() >= PROBLEM_LIMIT
+    }
+
+    pub(super) fn add(&mut self, problem: Error) {
+        if !self.is_full() {
+            self.problems.push(problem);
+        }
+    }
+
+    /// The value, or `None` after noting damage. Any other error ends the check.
+    pub(super) fn pass<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+        pass(result, |problem| self.add(problem))
+    }
+}
+
+impl Salvage {
+    pub(super) fn lose(&mut self, cause: Error) {
+        self.lost += 1;
+        if self.losses.len() < PROBLEM_LIMIT {
+            self.losses.push(cause);
+        }
+    }
+
+    /// The value, or `None` after noting a loss. Any other error ends the salvage.
+    pub(super) fn pass<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+        pass(result, |cause| self.lose(cause))
+    }
+}
+
+/// The value, or `None` after giving damage to `note`.
+pub(super) fn pass<T>(result: Result<T>, note: impl FnOnce(Error)) -> Result<Option<T>> {
+    match result {
+        Err(error) if is_finding(&error) => {
+            note(error);
+            Ok(None)
+        }
+        result => result.map(Some),
+    }
+}

@@ -1,0 +1,102 @@
+//! A rolling file on the disk: `NAME.N.d` holds generation N, and `NAME.N.c` says that it is complete.
+
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+
+use crate::disk::{Access, Barrier, Disk, File, with_suffix};
+use crate::error::{Error, Result};
+use crate::format::mapdb::snapshot::{self, Snapshot};
+use crate::record_store::files::directory_of;
+
+pub(in crate::record_store) struct Generations {
+    pub disk: Disk,
+    pub path: PathBuf,
+}
+
+impl Generations {
+    pub fn data_path(&self, generation: u64) -> PathBuf {
+        with_suffix(&self.path, &format!(".{generation}.d"))
+    }
+
+    fn marker_path(&self, generation: u64) -> PathBuf {
+        with_suffix(&self.path, &format!(".{generation}.c"))
+    }
+
+    /// The generations that have a file with this extension, in order.
+    async fn list(&self, extension: &str) -> Result<Vec<u64>> {
+        let name = self.path.file_name().and_then(|name| name.to_str());
+        let name = name.ok_or_else(|| Error::invalid("a rolling file's name must be UTF-8"))?;
+        let number = |file: &str| {
+            let digits = file.strip_prefix(name)?.strip_prefix('.')?.strip_suffix(extension)?;
+            digits.parse::<u64>().ok().filter(|number| number.to_string() == digits && *number < u64::MAX)
+        };
+        let entries = self.disk.list(directory_of(&self.path)).await?;
+        let mut generations: Vec<_> = entries.iter().filter_map(|entry| number(&entry.name)).collect();
+        generations.sort_unstable();
+        Ok(generations)
+    }
+
+    /// The last generation that is complete.
+    pub async fn live(&self) -> Result<Option<u64>> {
+        Ok(self.list(".c").await?.pop())
+    }
+
+    /// The records of a generation, or of none, and the damage that ended them early.
+    pub async fn load(&self, generation: Option<u64>) -> Result<(Snapshot, Option<Error>)> {
+        let Some(path) = generation.map(|generation| self.data_path(generation)) else {
+            return Ok(Default::default());
+        };
+        match load_snapshot(&self.disk, &path).await {
+            Err(error) if error.is_missing_file() => Ok((
+                Snapshot::new(),
+                Some(Error::damaged(&path, 0, None, "it is marked as complete but is missing")),
+            )),
+            loaded => loaded,
+        }
+    }
+
+    /// Writes a generation, which does not count until it is marked.
+    pub async fn write(&self, generation: u64, snapshot: &Snapshot) -> Result<()> {
+        let fill = async |draft: &File| {
+            // A salvaged file has no name yet when its first generation is written.
+            if self.disk.stat(&self.path).await?.is_some() {
+                self.disk.copy_permissions(&self.path, draft.path()).await?;
+            }
+            draft.write(0, snapshot::encode(snapshot).into(), Barrier::None).await
+        };
+        self.disk.replace_with(&self.data_path(generation), fill).await
+    }
+
+    pub async fn mark(&self, generation: u64) -> Result<()> {
+        self.disk.open(&self.marker_path(generation), Access::Create).await?;
+        self.disk.sync_parent(&self.path).await
+    }
+
+    /// Removes a generation that a later one has replaced. That one's marker is durable, so a crash
+    /// can leave any part of this undone.
+    pub async fn remove(&self, generation: u64) -> Result<()> {
+        self.disk.remove(&self.marker_path(generation)).await?;
+        self.disk.remove(&self.data_path(generation)).await
+    }
+
+    pub async fn remove_before(&self, live: u64) -> Result<()> {
+        for generation in [self.list(".c").await?, self.list(".d").await?].concat() {
+            if generation < live {
+                self.remove(generation).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The records of one snapshot file, and the damage that ended them early.
+pub(in crate::record_store) async fn load_snapshot(
+    disk: &Disk,
+    path: &Path,
+) -> Result<(Snapshot, Option<Error>)> {
+    let bytes: Bytes = disk.read_file(path, usize::MAX).await?;
+    let (snapshot, failure) = snapshot::decode(&bytes);
+    let damaged = |(offset, cause)| Error::damaged(path, offset, None, format!("the snapshot: {cause}"));
+    Ok((snapshot, failure.map(damaged)))
+}

@@ -1,0 +1,140 @@
+//! An open store.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::sync::Semaphore;
+
+use super::files::resolve;
+use super::options::{Options, choose_core};
+use super::owner::{Latest, Owner, Request, Turn};
+use super::rebuild::Compaction;
+use super::transaction::Transaction;
+use crate::commit::{Closing, Mailbox, Reply, drive, mailbox, reply};
+use crate::error::{Error, Result};
+use crate::ids::Recid;
+use crate::runtime::{Core, Task};
+
+/// Requests carry no payload that counts: there is one transaction at a time, with its own limit.
+pub(super) const QUEUE_BYTES: usize = 1 << 20;
+
+/// Records by recid in one file, open for writing. One process at a time can hold it.
+///
+/// Handles are cheap to clone and work from any thread or executor. When the last [`Store`] and
+/// [`Transaction`] is dropped the store closes, and the drop waits for that unless it happens on a
+/// core. Call [`close`](Self::close) to see whether it succeeded.
+#[derive(Clone)]
+pub struct Store(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    path: PathBuf,
+    core: Core,
+    turns: Arc<Semaphore>,
+    pub latest: Latest,
+    pub max_transaction_bytes: usize,
+    pub mailbox: Mailbox<Request>,
+    /// Last, so that the mailbox is closed before its drop waits.
+    closing: Closing,
+}
+
+impl Store {
+    /// Opens the store at `path`, or creates it. [`Options`] has the other ways.
+    pub async fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open(path).await
+    }
+
+    pub(super) async fn start(options: Options, path: &Path) -> Result<Self> {
+        let (path, core) = (resolve(path)?, choose_core(options.engine.as_ref())?);
+        let (opened, store) = reply();
+        core.clone().spawn(async move |disk| {
+            let max_transaction_bytes = options.max_transaction_bytes;
+            let mut owner = match Box::pin(Owner::open(disk, &path, options)).await {
+                Ok(owner) => owner,
+                Err(error) => return opened.send(Err(error)),
+            };
+            let ((mailbox, mut inbox), (closed, closing)) = (mailbox(QUEUE_BYTES), Closing::new());
+            let (turns, latest) = (Arc::new(Semaphore::new(1)), owner.latest.clone());
+            let shared = Shared { path, core, turns, latest, max_transaction_bytes, mailbox, closing };
+            opened.send(Ok(Self(Arc::new(shared))));
+            drive(&mut owner, &mut inbox).await;
+            closed.send(Box::pin(owner.close()).await);
+        });
+        store.await
+    }
+
+    pub(super) async fn ask<T>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Result<T> {
+        self.0.mailbox.request(0, request).await?.await
+    }
+
+    async fn turn(&self) -> Result<Turn> {
+        self.0.turns.clone().acquire_owned().await.map_err(|_| Error::Closed)
+    }
+
+    /// Starts a transaction. There is one at a time, so this waits until the one before is
+    /// submitted or dropped.
+    pub async fn begin(&self) -> Result<Transaction> {
+        Ok(Transaction::new(self.clone(), self.turn().await?))
+    }
+
+    /// A record as of the last commit, or `None` if it is null or preallocated. It does not wait for
+    /// an open transaction, and shows nothing that is not durable unless the store is in direct mode.
+    ///
+    /// # Errors
+    /// [`Error::NoSuchRecord`] if the recid was deleted or never handed out.
+    pub async fn get(&self, recid: Recid) -> Result<Option<Bytes>> {
+        self.ask(|reply| Request::Get(recid, reply)).await
+    }
+
+    /// The highest recid that was ever committed, unless the store is new. The first is 1.
+    pub async fn max_recid(&self) -> Result<Option<Recid>> {
+        self.ask(Request::MaxRecid).await
+    }
+
+    /// Brings the main file up to date and removes the log. Until the next commit, that file alone
+    /// is the whole store, and can be copied or read by MapDB.
+    pub async fn checkpoint(&self) -> Result<()> {
+        self.ask(Request::Checkpoint).await
+    }
+
+    /// Gives back the space of deleted and replaced records, by writing a new file and renaming it
+    /// over the old. Recids stay. It waits for an open transaction, and everything else waits for it.
+    pub async fn compact(&self) -> Result<Compaction> {
+        let turn = self.turn().await?;
+        self.ask(|reply| Request::Compact(turn, reply)).await
+    }
+
+    /// The main file, as an absolute path.
+    pub fn path(&self) -> &Path {
+        &self.0.path
+    }
+
+    /// Runs a task on the store's core, which saves two hand-overs between threads per commit. See
+    /// [`Partition::spawn`](crate::log::Partition::spawn) for what a task may do there.
+    pub fn spawn<F>(&self, task: impl FnOnce(Self) -> F + Send + 'static) -> Task<F::Output>
+    where
+        F: Future<Output: Send + 'static> + 'static,
+    {
+        let store = self.clone();
+        self.0.core.spawn(|_| task(store))
+    }
+
+    /// Finishes what is submitted, does a [`checkpoint`](Self::checkpoint) and releases the lock.
+    /// Every handle then answers [`Error::Closed`], and an open transaction cannot commit.
+    ///
+    /// # Errors
+    /// The failure that stopped the store, or that of the checkpoint. The store is closed all the
+    /// same, and its log keeps every acknowledged commit.
+    pub async fn close(&self) -> Result<()> {
+        self.0.turns.close();
+        self.0.mailbox.close();
+        self.0.closing.wait().await
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").field("path", &self.0.path).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,6 @@
+//! Files that released versions wrote. Every later version must open them whole, so they are never
+//! written anew: a release adds its own.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod record_store;
