@@ -301,6 +301,16 @@ impl Error {
         }
     }
 
+    /// Excuses a shortage, for work that can be put off.
+    pub(crate) fn unless_shortage(self) -> Result<()> {
+        if self.is_shortage() { Ok(()) } else { Err(self) }
+    }
+
+    /// Excuses damage, for a file that can be done without.
+    pub(crate) fn unless_damage(self) -> Result<()> {
+        if self.is_damage() { Ok(()) } else { Err(self) }
+    }
+
     /// Marks a failure after which the state on disk is unknown, whatever its cause.
     pub(crate) fn into_stopped(self) -> Self {
         match self {

@@ -42,6 +42,26 @@ id! {
     Recid(u64)
 }
 
+id! {
+    /// A region of a table log: the tables that share a file, a sync and a core.
+    RegionId(u64)
+}
+
+id! {
+    /// A table within a region.
+    TableId(u64)
+}
+
+id! {
+    /// The number of a record in a table log's region, or of an operation in a block log. They start at 1.
+    Sequence(u64)
+}
+
+id! {
+    /// The number in a block log's file name. Numbers rise, and may have gaps.
+    LogNumber(u64)
+}
+
 impl TransactionId {
     /// The id that follows this one.
     #[must_use]

@@ -27,6 +27,7 @@
 
 #[cfg(feature = "cli")]
 mod bench;
+pub mod block_log;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
@@ -54,13 +55,14 @@ pub mod record_store;
 mod runtime;
 #[cfg(test)]
 mod seeds;
+pub mod table_log;
 #[cfg(any(feature = "client", feature = "internals"))]
 #[cfg_attr(not(feature = "node"), allow(dead_code, unused_imports, reason = "the node uses the other half"))]
 mod wire;
 
 pub use bytes::Bytes;
-pub use commit::Pending;
+pub use commit::{Payload, Pending};
 pub use error::{Damage, Error, Refusal, Result};
-pub use ids::{PartitionId, RequestId, SessionId, TransactionId};
+pub use ids::{LogNumber, PartitionId, RegionId, RequestId, Sequence, SessionId, TableId, TransactionId};
 pub use runtime::{Engine, EngineOptions, IoMode, Preference, Task, block_on};
 pub use uuid::Uuid;

@@ -2,6 +2,9 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
+use crate::Error;
+use crate::disk::sim::{Crash, Faults, SimDisk};
+
 /// Runs `scenario` for seeds 0, 1, … until it has reported `crashes` crashes in all.
 ///
 /// `GALOP_SEED` runs only that seed. `GALOP_CRASHES` and `GALOP_FIRST_SEED` make a longer run.
@@ -32,4 +35,30 @@ pub(crate) fn first_failure(seeds: u64, scenario: impl Fn(u64) -> u64) -> String
     let panic = failure.expect("the simulation noticed nothing");
     let literal = panic.downcast_ref::<&str>().map(|text| (*text).to_owned());
     literal.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap_or_default()
+}
+
+/// Runs `life` until its process dies, `crashes` times over, and leaves the disk faultless. On half
+/// of all seeds the disk also fails now and then.
+pub(crate) fn crash_repeatedly(sim: &SimDisk, rng: &mut fastrand::Rng, crashes: u64, mut life: impl FnMut()) {
+    let is_faulty = rng.bool();
+    for _ in 0..crashes {
+        let mut chance = |odds: &[f64]| if is_faulty { odds[rng.usize(..odds.len())] } else { 0.0 };
+        sim.set_faults(Faults {
+            io_error: chance(&[0.0, 0.0, 0.005]),
+            no_space: chance(&[0.0, 0.01, 0.05]),
+            short_write: chance(&[0.0, 0.5]),
+        });
+        // Early deaths fall within recovery.
+        let steps = if rng.u8(..4) == 0 { 60 } else { 500 };
+        sim.die_after(rng.u64(..steps));
+        life();
+        sim.restart(if rng.u8(..3) == 0 { Crash::Process } else { Crash::Power });
+    }
+    sim.set_faults(Faults::default());
+}
+
+/// Asserts that an injected fault explains `error`.
+pub(crate) fn excuse(sim: &SimDisk, error: &Error) {
+    let is_of_disk = matches!(error, Error::Io { .. } | Error::DiskFull { .. } | Error::Stopped { .. });
+    assert!(is_of_disk && (sim.is_dead() || sim.counters().faults > 0), "a crash left this: {error}");
 }

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use super::block_log::{CheckArgs, FormArgs, ReplayArgs};
 use super::kind::FormatArg;
+use super::table_log::TableArgs;
 use crate::{Engine, EngineOptions, Preference, Result};
 
 /// Append each line of a file, or of stdin, as a record
@@ -13,7 +15,7 @@ use crate::{Engine, EngineOptions, Preference, Result};
 /// is none.
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  seq 1000 | galop append data\n  galop append data events.txt --partitions 8 --partition 3 --acks"
+    after_help = "Examples:\n  seq 1000 | galop append data\n  galop append data events.txt --partitions 8 --partition 3 --acks\n  galop append wal rows.txt --format horaedb --region 1 --table 42\n  printf 'key\\tvalue\\n' | galop append db --format rocksdb --puts"
 )]
 pub(super) struct AppendArgs {
     /// The store's directory
@@ -22,15 +24,15 @@ pub(super) struct AppendArgs {
     /// The lines to append; stdin if absent or "-"
     pub file: Option<PathBuf>,
     /// The partition to append to [default: 0]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", help_heading = "Partition log")]
     pub partition: Option<u32>,
     /// How many partitions a new store gets [default: 1]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=65_536))]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=65_536), help_heading = "Partition log")]
     pub partitions: Option<u32>,
     /// Print each record's id as soon as it is durable
     #[arg(long)]
     pub acks: bool,
-    /// Start a new segment once the last is longer than this [default: 1000000000]
+    /// Start a new segment once the last is longer than this [default: 1000000000; 64MiB in a table or block log]
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     pub segment_size: Option<u64>,
     /// The longest line to accept
@@ -38,6 +40,10 @@ pub(super) struct AppendArgs {
     pub max_record_size: u64,
     #[command(flatten)]
     pub format: FormatArg,
+    #[command(flatten)]
+    pub table: TableArgs,
+    #[command(flatten)]
+    pub block: FormArgs,
     #[command(flatten)]
     pub engine: EngineArgs,
 }
@@ -52,9 +58,9 @@ pub(super) struct ReadArgs {
     #[arg(value_name = "DIR")]
     pub directory: PathBuf,
     /// The partition to read [default: 0]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", help_heading = "Partition log")]
     pub partition: Option<u32>,
-    /// The id to start at [default: the first that is kept]
+    /// The id or sequence to start at [default: the first that is kept]
     #[arg(long, value_name = "ID")]
     pub from: Option<u64>,
     /// Stop after this many records
@@ -65,12 +71,16 @@ pub(super) struct ReadArgs {
     pub follow: bool,
     #[command(flatten)]
     pub format: FormatArg,
+    #[command(flatten)]
+    pub table: TableArgs,
+    #[command(flatten)]
+    pub block: ReplayArgs,
 }
 
 /// Print every record as a line of JSON, with its data in base64
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  galop dump data\n  galop dump data/0/0000000000000000000.seg | jq .id\n  galop dump maps.db --map users\n  galop dump table.db --key-type long --value-type string"
+    after_help = "Examples:\n  galop dump data\n  galop dump data/0/0000000000000000000.seg | jq .id\n  galop dump wal --table 42\n  galop dump db --archived --recovery skip-corrupt | jq .batch\n  galop dump maps.db --map users\n  galop dump table.db --key-type long --value-type string"
 )]
 pub(super) struct DumpArgs {
     /// A store, or a directory or file within one
@@ -80,6 +90,10 @@ pub(super) struct DumpArgs {
     pub partition: Option<u32>,
     #[command(flatten)]
     pub format: FormatArg,
+    #[command(flatten)]
+    pub table: TableArgs,
+    #[command(flatten)]
+    pub block: ReplayArgs,
     #[command(flatten)]
     pub types: super::record_store::TypeArgs,
     #[command(flatten)]
@@ -99,6 +113,8 @@ pub(super) struct InspectArgs {
     pub json: bool,
     #[command(flatten)]
     pub format: FormatArg,
+    #[command(flatten)]
+    pub block: CheckArgs,
 }
 
 /// Check every checksum and index entry, and look for gaps
@@ -109,6 +125,8 @@ pub(super) struct VerifyArgs {
     pub path: PathBuf,
     #[command(flatten)]
     pub format: FormatArg,
+    #[command(flatten)]
+    pub block: CheckArgs,
     #[command(flatten)]
     pub types: super::record_store::TypeArgs,
 }
@@ -130,6 +148,8 @@ pub(super) struct RepairArgs {
     pub apply: bool,
     #[command(flatten)]
     pub format: FormatArg,
+    #[command(flatten)]
+    pub block: CheckArgs,
     #[command(flatten)]
     pub source: super::log::SourceArgs,
     #[command(flatten)]

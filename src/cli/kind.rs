@@ -29,6 +29,12 @@ pub(super) enum Format {
     /// MapDB's stores, rolling files, sorted tables and logs (also "mapdb")
     #[value(alias = "mapdb")]
     RecordStore,
+    /// Apache HoraeDB's write-ahead log (also "horaedb")
+    #[value(alias = "horaedb")]
+    TableLog,
+    /// The write-ahead log of RocksDB and LevelDB (also "rocksdb", "leveldb")
+    #[value(aliases = ["rocksdb", "leveldb"])]
+    BlockLog,
 }
 
 impl Format {
@@ -36,6 +42,8 @@ impl Format {
         match self {
             Self::PartitionLog => &super::log::PartitionLog,
             Self::RecordStore => &super::record_store::RecordStore,
+            Self::TableLog => &super::table_log::TableLog,
+            Self::BlockLog => &super::block_log::BlockLog,
         }
     }
 
@@ -61,6 +69,16 @@ impl FormatArg {
 
     pub fn kind_at(&self, path: &Path) -> &'static dyn Kind {
         self.format_at(path).kind()
+    }
+
+    /// As [`kind_at`](Self::kind_at), and never one that would put its files among another's.
+    pub fn kind_to_append(&self, path: &Path) -> Outcome<&'static dyn Kind> {
+        let (asked, found) = (self.format_at(path), Self { format: None }.format_at(path));
+        if found.kind().recognises(path) && !asked.kind().recognises(path) {
+            let [found, asked] = [found, asked].map(|format| format.heading().to_lowercase());
+            return Err(Failure::Usage(format!("{} holds a {found}, not a {asked}", path.display())));
+        }
+        Ok(asked.kind())
     }
 }
 

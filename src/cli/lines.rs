@@ -25,6 +25,8 @@ pub(super) struct Lines {
     size_bytes: Option<u64>,
     is_typed: bool,
     limit_bytes: usize,
+    /// The flag that sets the limit.
+    limit_flag: &'static str,
     buffer: BytesMut,
     /// How much of `buffer` is known to hold no newline.
     searched: usize,
@@ -59,11 +61,17 @@ impl Lines {
             size_bytes,
             is_typed,
             limit_bytes,
+            limit_flag: "--max-record-size",
             buffer: BytesMut::new(),
             searched: 0,
             count: 0,
             is_at_end: false,
         })
+    }
+
+    /// Lowers the limit on a line to one that another flag sets.
+    pub fn at_most(self, limit_bytes: usize, limit_flag: &'static str) -> Self {
+        if limit_bytes < self.limit_bytes { Self { limit_bytes, limit_flag, ..self } } else { self }
     }
 
     /// The lines that can be had without waiting, or else the next one. Empty only at the end.
@@ -75,7 +83,8 @@ impl Lines {
             if length > self.limit_bytes && batch.is_empty() {
                 let (line, name, limit) = (self.count + 1, &self.name, self.limit_bytes);
                 return Err(Failure::Failed(format!(
-                    "line {line} of {name} is over the record limit of {limit} bytes; see --max-record-size"
+                    "line {line} of {name} is over the record limit of {limit} bytes; see {}",
+                    self.limit_flag
                 )));
             }
             if length <= self.limit_bytes && (newline.is_some() || (self.is_at_end && length > 0)) {

@@ -2,6 +2,7 @@
 
 mod args;
 mod bench;
+mod block_log;
 mod failure;
 mod kind;
 mod lines;
@@ -10,6 +11,8 @@ mod logging;
 mod node;
 mod output;
 mod record_store;
+mod report;
+mod table_log;
 
 use std::process::ExitCode;
 
@@ -61,7 +64,7 @@ enum Command {
 impl Command {
     fn run(&self) -> Outcome {
         match self {
-            Self::Append(args) => args.format.kind_at(&args.directory).append(args),
+            Self::Append(args) => args.format.kind_to_append(&args.directory)?.append(args),
             Self::Read(args) => args.format.kind_at(&args.directory).read(args),
             Self::Dump(args) => args.format.kind_at(&args.path).dump(args),
             Self::Inspect(args) => args.format.kind_at(&args.path).inspect(args),

@@ -35,6 +35,7 @@ pub(crate) struct Appender {
     started_end: u64,
     durable_end: u64,
     last_group_bytes: usize,
+    least_padding_bytes: usize,
     flight: Option<(LocalBoxFuture<'static, Result<()>>, Instant)>,
     zeroing: Zeroing,
     failure: Option<Error>,
@@ -59,10 +60,25 @@ impl Appender {
             started_end: end,
             durable_end: end,
             last_group_bytes: 0,
+            least_padding_bytes: 0,
             flight: None,
             zeroing: Zeroing::new(end, zero_limit),
             failure: None,
         })
+    }
+
+    /// Never pads with fewer zeros than this, for a format in which a few would pass for a torn header.
+    pub fn with_least_padding(self, least_padding_bytes: usize) -> Self {
+        Self { least_padding_bytes, ..self }
+    }
+
+    /// The zeros that would follow the staged bytes if they were written now.
+    fn padding_bytes(&self) -> usize {
+        let (len, alignment) = (self.staging.len(), self.file.alignment());
+        match len % alignment {
+            0 => 0,
+            _ => (len + self.least_padding_bytes).next_multiple_of(alignment) - len,
+        }
     }
 
     /// The offset of the next byte to be staged.
@@ -104,7 +120,7 @@ impl Appender {
             if let Some(error) = &self.failure {
                 return Poll::Ready(Err(error.clone()));
             }
-            let write_end = self.end().next_multiple_of(self.file.alignment() as u64);
+            let write_end = self.end() + self.padding_bytes() as u64;
             if start && self.staged_bytes() > 0 && !self.zeroing.is_in_the_way(write_end) {
                 self.start();
             }
@@ -139,10 +155,11 @@ impl Appender {
         self.last_group_bytes = self.staged_bytes().min(GROUP_LIMIT_BYTES) as usize;
         self.started_end = self.end();
 
+        let padding_bytes = self.padding_bytes();
         let mut group = std::mem::take(&mut self.staging);
         self.staging.extend_from_slice(&group[whole_bytes..]);
         self.staging_offset += whole_bytes as u64;
-        group.pad_to(alignment);
+        group.grow(padding_bytes).fill(0);
 
         let file = self.file.clone();
         let write = async move { file.write(offset, group.freeze(), Barrier::DataSync).await };

@@ -30,3 +30,16 @@ macro_rules! from_payloads {
 }
 
 pub(crate) use from_payloads;
+
+/// A record's data. It converts from strings and byte buffers: owned ones are moved and borrowed
+/// ones copied.
+#[derive(Clone, Debug)]
+pub struct Payload(pub(crate) bytes::Bytes);
+
+impl Payload {
+    fn new(data: bytes::Bytes) -> Self {
+        Self(data)
+    }
+}
+
+from_payloads!(Payload);

@@ -53,8 +53,27 @@ impl Disk {
 
     /// Creates or replaces a file with whatever `fill` writes into an empty one.
     pub async fn replace_with(&self, path: &Path, fill: impl AsyncFnOnce(&File) -> Result<()>) -> Result<()> {
-        let draft = self.open(&draft_path(path), Access::Create).await?;
-        self.publish(&draft, path, fill).await
+        self.replace_through(&draft_path(path), path, fill).await
+    }
+
+    /// As [`replace_with`](Self::replace_with), for a format that forbids the usual name of the draft.
+    pub async fn replace_through(
+        &self,
+        draft: &Path,
+        path: &Path,
+        fill: impl AsyncFnOnce(&File) -> Result<()>,
+    ) -> Result<()> {
+        self.publish(&self.open(draft, Access::Create).await?, path, fill).await
+    }
+
+    /// Creates a directory if it is absent, and keeps other writers out of it while the result lives.
+    pub async fn lock_directory(&self, directory: &Path, lock_name: &str) -> Result<File> {
+        self.create_directories(directory).await?;
+        let lock = self.open(&directory.join(lock_name), Access::Create).await?;
+        lock.lock()?;
+        // The last process may have died with names, or their removal, unsynced.
+        self.sync_directory(directory).await?;
+        Ok(lock)
     }
 
     /// Creates a file with `contents` unless it exists. Of two racing callers one wins, and the
@@ -91,7 +110,18 @@ impl Disk {
     /// Copies bytes that are about to be cut into a new file beside theirs, and returns its path:
     /// `FILE.OFFSET.LABEL`, with a number added if that exists.
     pub async fn save_aside(&self, file: &File, range: Range<u64>, label: &str) -> Result<PathBuf> {
-        let path = self.aside_path(file.path(), range.start, label).await?;
+        self.save_aside_as(file.path(), file, range, label).await
+    }
+
+    /// As [`save_aside`](Self::save_aside), with `stem` in place of the file's own name.
+    pub async fn save_aside_as(
+        &self,
+        stem: &Path,
+        file: &File,
+        range: Range<u64>,
+        label: &str,
+    ) -> Result<PathBuf> {
+        let path = self.aside_path(stem, range.start, label).await?;
         self.replace_with(&path, async |draft| copy(file, range, draft, 0).await).await?;
         Ok(path)
     }

@@ -1,7 +1,7 @@
 //! Operations on names: opening, listing, renaming and removing.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::{Arc, Once};
 use std::time::SystemTime;
@@ -29,6 +29,11 @@ pub(crate) enum DirectIo {
 pub(crate) struct Disk {
     pub(super) backend: Rc<dyn Backend>,
     pub(super) direct: DirectIo,
+}
+
+/// Files are opened by name for as long as a store lives, whatever the working directory becomes.
+pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
+    std::path::absolute(path).map_err(|cause| Error::io("resolve", path, cause))
 }
 
 impl Disk {
@@ -79,6 +84,18 @@ impl Disk {
         let file = self.open(path, Access::Read).await?;
         let size_bytes = file.len().await?.min(limit_bytes as u64);
         file.read(0, size_bytes as usize).await
+    }
+
+    /// Reads and decodes a file that is replaced whole, if it exists. A refusal is damage.
+    pub async fn read_decoded<T>(
+        &self,
+        path: &Path,
+        decode: fn(&[u8]) -> Result<T, &'static str>,
+    ) -> Result<Option<T>> {
+        match self.read_file(path, usize::MAX).await {
+            Err(error) if error.is_missing_file() => Ok(None),
+            bytes => decode(&bytes?).map(Some).map_err(|cause| Error::damaged(path, 0, None, cause)),
+        }
     }
 
     /// The directory's entries, sorted by name. Names that are not UTF-8 are left out.

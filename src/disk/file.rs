@@ -111,6 +111,16 @@ impl File {
         self.sync().await
     }
 
+    /// Durably clears all from `offset` on. The file then ends there, or has zeros up to
+    /// `size_bytes`. After a failure the state is unknown, so its error is one that stops a log.
+    pub async fn clear_from(&self, offset: u64, size_bytes: u64) -> Result<()> {
+        self.cut(offset).await.map_err(Error::into_stopped)?;
+        if size_bytes > offset {
+            self.cut(size_bytes).await.map_err(Error::into_stopped)?;
+        }
+        Ok(())
+    }
+
     /// The same file with a descriptor of its own. The kernel reports a lost write once per
     /// descriptor, so two concurrent syncs must not share one.
     pub async fn reopen(&self) -> Result<Self> {

@@ -67,7 +67,8 @@ pub(super) fn succeed_last_writer(file: &File, is_direct: bool) -> io::Result<()
 fn wait_for_others(file: &File, ours: i64, timeout: Duration) -> io::Result<()> {
     let started = Instant::now();
     for others in [WRITERS.start..ours, ours + 1..WRITERS.end] {
-        while control(file, libc::F_OFD_GETLK, libc::F_WRLCK, others.clone())? != libc::F_UNLCK {
+        // A write lock is a database's, on the whole of its lock file. Taking the header reports that.
+        while control(file, libc::F_OFD_GETLK, libc::F_WRLCK, others.clone())? == libc::F_RDLCK {
             if started.elapsed() >= timeout {
                 return Err(io::Error::new(
                     io::ErrorKind::ResourceBusy,

@@ -14,6 +14,7 @@ mod locks;
 mod ring;
 #[cfg(test)]
 pub(crate) mod sim;
+mod spool;
 mod system;
 mod watch;
 mod window;
@@ -22,9 +23,10 @@ pub(crate) use atomic::{copy, with_suffix};
 pub(crate) use backend::{Access, Barrier, Entry};
 pub(crate) use buffer::{AlignedBuffer, BLOCK_BYTES, zeros};
 pub(crate) use cache::FileCache;
-pub(crate) use directory::{DirectIo, Disk};
+pub(crate) use directory::{DirectIo, Disk, absolute};
 pub(crate) use file::File;
 pub(crate) use ring::Ring;
+pub(crate) use spool::Spool;
 pub(crate) use watch::Watch;
 pub(crate) use window::Window;
 

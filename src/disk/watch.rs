@@ -23,6 +23,14 @@ impl Watch {
         Self { directory: directory.to_owned(), inotify: subscribe(directory) }
     }
 
+    /// Waits, unless this call begins the watch: the directory may have changed before that.
+    pub fn begin_or_wait(watch: &mut Option<Self>, directory: &Path) {
+        match watch {
+            Some(watch) => watch.wait(),
+            None => *watch = Some(Self::new(directory)),
+        }
+    }
+
     /// Blocks until something may have changed since the last call, for a second at most.
     pub fn wait(&mut self) {
         let Some(inotify) = &self.inotify else {

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::SECTOR_BYTES;
+use super::buffer::zeros;
 use super::file::File;
 use crate::error::Result;
 
@@ -46,6 +48,11 @@ impl Window {
         Ok(())
     }
 
+    /// Forgets what was read, and keeps the length.
+    pub fn forget(&mut self) {
+        self.data = Bytes::new();
+    }
+
     /// The bytes at `offset`: fewer than `size_bytes` only at the end.
     pub async fn get(&mut self, offset: u64, size_bytes: usize) -> Result<Bytes> {
         let left = self.len.saturating_sub(offset);
@@ -70,11 +77,30 @@ impl Window {
         while end > range.start {
             let start = range.start.max(end.saturating_sub(LARGEST_READ_BYTES as u64));
             let data = self.get(start, (end - start) as usize).await?;
-            if let Some(last) = data.iter().rposition(|&byte| byte != 0) {
+            // The comparison is the quick way through the zeros of a preallocated file.
+            if data != zeros(data.len())
+                && let Some(last) = data.iter().rposition(|&byte| byte != 0)
+            {
                 return Ok(start + last as u64 + 1);
             }
             end = start;
         }
         Ok(range.start)
+    }
+
+    /// Whether a sector that `record` touches is zero from the record's start on, as one is that a
+    /// write did not reach. Zeros with which the record is known to `start` do not count.
+    pub async fn has_hole(&mut self, record: Range<u64>, start: &[u8]) -> Result<bool> {
+        let mut from = record.start;
+        while from < record.end {
+            let to = (from + 1).next_multiple_of(SECTOR_BYTES);
+            let bytes = self.get(from, (to - from) as usize).await?;
+            let is_as_written = from == record.start && !bytes.is_empty() && start.starts_with(&bytes);
+            if !is_as_written && bytes.iter().all(|&byte| byte == 0) {
+                return Ok(true);
+            }
+            from = to;
+        }
+        Ok(false)
     }
 }

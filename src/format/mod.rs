@@ -1,4 +1,7 @@
 //! Pure encoders and decoders of files. No I/O.
 
+pub(crate) mod envelope;
+pub(crate) mod horaedb;
 pub(crate) mod mapdb;
+pub(crate) mod rocksdb;
 pub(crate) mod waltz;

@@ -16,7 +16,7 @@ use super::owner::Owner;
 use super::partition::Partition;
 use super::request::Request;
 use crate::commit::{Closing, Inbox, Mailbox, Reply, drive, mailbox, reply};
-use crate::disk::{Access, Disk};
+use crate::disk::{Access, Disk, absolute};
 use crate::error::{Error, Result};
 use crate::ids::PartitionId;
 use crate::runtime::{Core, Engine, IoMode};
@@ -50,9 +50,7 @@ impl Store {
     }
 
     pub(super) async fn start(options: Options, directory: &Path) -> Result<Self> {
-        // Files are opened by name for as long as the store lives, whatever the working directory becomes.
-        let directory =
-            std::path::absolute(directory).map_err(|cause| Error::io("resolve", directory, cause))?;
+        let directory = absolute(directory)?;
         let engine = options.engine.clone().map_or_else(Engine::shared, Ok)?;
         let (opened, store) = reply();
         engine.core(0).spawn(move |disk| supervise(disk, engine, directory, options, opened));

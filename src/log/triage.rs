@@ -3,10 +3,8 @@
 //! A write only ever lands on zeros or past the end of the file, a sector at a time. So a torn
 //! record is cut by the end of the file or holds a sector of zeros, and any other flaw is damage.
 
-use std::ops::Range;
-
 use super::scan::{IndexFile, checksum_holds, probe};
-use crate::disk::{SECTOR_BYTES, Window};
+use crate::disk::Window;
 use crate::error::Result;
 use crate::format::waltz::record::{Flaw, LENGTH_LIMIT, OVERHEAD_BYTES, PREFIX_BYTES, Prefix};
 
@@ -58,7 +56,7 @@ pub(super) async fn judge(
     // The usual case, decided without reading further.
     if !is_vouched_for
         && flaw != Flaw::DataChecksum
-        && (prefix.is_none() || has_hole(window, offset..offset + OVERHEAD, id).await?)
+        && (prefix.is_none() || window.has_hole(offset..offset + OVERHEAD, &id.to_be_bytes()).await?)
     {
         return Ok(Verdict::End);
     }
@@ -95,29 +93,13 @@ pub(super) async fn judge(
         _ if is_vouched_for => damage,
         Some(prefix) if flaw == Flaw::Checksum => {
             let end = offset + prefix.stored_bytes();
-            let is_torn = data_end <= end - 4 || has_hole(window, offset..end, id).await?;
+            let is_torn = data_end <= end - 4 || window.has_hole(offset..end, &id.to_be_bytes()).await?;
             if is_torn { Verdict::End } else { damage }
         }
         // Bytes that were never a record, with none after them.
         _ if matches!(flaw, Flaw::Id(_)) && follower.is_none() => Verdict::End,
         _ => damage,
     })
-}
-
-/// Whether a sector that `record` touches is zero from the record's start on.
-async fn has_hole(window: &mut Window, record: Range<u64>, id: u64) -> Result<bool> {
-    let mut from = record.start;
-    while from < record.end {
-        let to = (from + 1).next_multiple_of(SECTOR_BYTES);
-        let bytes = window.get(from, (to - from) as usize).await?;
-        // An id starts with zeros of its own.
-        let is_as_written = from == record.start && !bytes.is_empty() && id.to_be_bytes().starts_with(&bytes);
-        if !is_as_written && bytes.iter().all(|&byte| byte == 0) {
-            return Ok(true);
-        }
-        from = to;
-    }
-    Ok(false)
 }
 
 /// The size at which the record passes its checksum, if it is whole but for its id or length: the

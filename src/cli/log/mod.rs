@@ -4,7 +4,6 @@ mod backup;
 mod inspect;
 mod repair;
 
-use std::io::Write;
 use std::path::Path;
 
 use futures_util::TryFutureExt;
@@ -17,10 +16,8 @@ use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, Verif
 use super::failure::{Damage, Failure, Outcome, then_close};
 use super::kind::Kind;
 use super::lines::Lines;
-use super::output::{
-    Base64, Plain, counted, flush_before_waiting, json_line, message, printing, progress,
-    progress_beside_output,
-};
+use super::output::{Base64, counted, json_line, printing, progress, progress_beside_output};
+use super::report::{note_torn_tail, print_data, print_verdict};
 use crate::log::{CONTROL_FILE, Inspector, NewRecord, Options};
 use crate::{Error, PartitionId, TransactionId, block_on};
 
@@ -85,29 +82,13 @@ impl Kind for PartitionLog {
     fn read(&self, args: &ReadArgs) -> Outcome {
         let store = Inspector::open(&args.directory)?;
         let partition = args.partition.map(PartitionId).or(store.partitions().next()).unwrap_or_default();
-        let mut records = store.records(partition, args.from.map(TransactionId))?;
-        let (mut damage, mut left, bar) =
-            (Damage::default(), args.limit.unwrap_or(u64::MAX), progress_beside_output(None));
-        let printed = printing(|out| {
-            while left > 0 {
-                match records.next() {
-                    Some(record) => {
-                        let Some(record) = damage.pass(record)? else { continue };
-                        out.write_all(&record.data)?;
-                        out.write_all(b"\n")?;
-                        bar.inc(record.data.len() as u64 + 1);
-                        left -= 1;
-                    }
-                    None if args.follow => {
-                        flush_before_waiting(out)?;
-                        records.wait();
-                    }
-                    None => break,
-                }
-            }
-            Ok(())
-        });
-        damage.finish(printed)
+        let records = store.records(partition, args.from.map(TransactionId))?;
+        print_data(
+            args,
+            records,
+            |records| records.next().map(|record| Ok(record?.data)),
+            |records| records.wait(),
+        )
     }
 
     fn dump(&self, args: &DumpArgs) -> Outcome {
@@ -147,29 +128,11 @@ impl Kind for PartitionLog {
         let report = store.verify(|size_bytes| bar.inc(size_bytes))?;
         bar.finish_and_clear();
         for (path, bytes) in &report.torn_tails {
-            let size = counted(bytes.end - bytes.start, "byte");
-            message(format_args!(
-                "note: {} ends in an unfinished write of {size} at offset {}; the next writer cuts it",
-                path.display(),
-                bytes.start
-            ));
+            note_torn_tail(path, bytes.start, bytes.end - bytes.start);
         }
-        report.problems.iter().for_each(|problem| message(format_args!("error: {problem}")));
-        let verdict = if report.problems.is_empty() {
-            "ok".to_owned()
-        } else {
-            counted(report.problems.len() as u64, "problem")
-        };
         let (records, segments) =
             (counted(report.records, "sound record"), counted(report.segments, "segment"));
-        let printed = printing(|out| {
-            Ok(writeln!(
-                out,
-                "{}: {verdict}; {records} ({}) in {segments}",
-                Plain(args.path.display()),
-                HumanBytes(report.data_bytes)
-            )?)
-        });
-        if report.problems.is_empty() { printed } else { Err(Failure::Reported) }
+        let checked = format!("{records} ({}) in {segments}", HumanBytes(report.data_bytes));
+        print_verdict(&args.path, &report.problems, checked)
     }
 }

@@ -1,6 +1,5 @@
 //! `galop repair` on the partition log.
 
-use std::io::Write;
 use std::ops::Range;
 use std::path::PathBuf;
 
@@ -8,10 +7,11 @@ use clap::Args;
 
 use crate::TransactionId;
 use crate::cli::args::RepairArgs;
-use crate::cli::failure::{Failure, Outcome};
+use crate::cli::failure::Outcome;
 use crate::cli::node::args::TransportArgs;
 use crate::cli::node::runtime;
-use crate::cli::output::{Plain, message, printing, progress};
+use crate::cli::output::progress;
+use crate::cli::report::print_steps;
 use crate::log::{Inspector, Repair};
 
 #[derive(Args)]
@@ -52,16 +52,5 @@ pub(super) fn run(args: &RepairArgs) -> Outcome {
     }
     let steps = if args.apply { repair.apply()? } else { repair.plan()? };
     bar.finish_and_clear();
-    let printed = printing(|out| {
-        if steps.is_empty() {
-            writeln!(out, "{}: nothing to repair", Plain(args.path.display()))?;
-        }
-        Ok(steps.iter().try_for_each(|step| {
-            writeln!(out, "{} {}", if args.apply { "done:" } else { "would" }, Plain(step))
-        })?)
-    });
-    if !args.apply && !steps.is_empty() {
-        message("nothing was changed; run again with --apply to do this");
-    }
-    if args.apply || steps.is_empty() { printed } else { Err(Failure::Reported) }
+    print_steps(args, &steps)
 }

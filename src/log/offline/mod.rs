@@ -96,11 +96,7 @@ pub struct Records {
 impl Records {
     /// Blocks until the log may have grown, or for a second at most.
     pub fn wait(&mut self) {
-        match &mut self.watch {
-            Some(watch) => watch.wait(),
-            // It may have grown before we began to watch.
-            None => self.watch = Some(Watch::new(self.cursor.directory())),
-        }
+        Watch::begin_or_wait(&mut self.watch, self.cursor.directory());
     }
 }
 

@@ -1,0 +1,115 @@
+//! The names of a directory's files.
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use crate::disk::{Disk, Entry};
+use crate::error::Result;
+use crate::format::rocksdb::side::Side;
+use crate::ids::LogNumber;
+
+/// RocksDB and LevelDB lock this file too, so a running database and galop keep each other out.
+pub(super) const LOCK_FILE: &str = "LOCK";
+pub(super) const SIDE_FILE: &str = "block-log.side";
+pub(super) const LOG: &str = "log";
+/// A file of zeros that waits to become a log.
+pub(super) const SPARE: &str = "spare";
+
+/// One log of a directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LogFile {
+    /// The number in its name, or 0 if it has none.
+    pub number: LogNumber,
+    /// The file.
+    pub path: PathBuf,
+    /// Whether it is in `archive/`.
+    pub is_archived: bool,
+    /// Its length. That of a log which is being written includes zeros after its records.
+    pub size_bytes: u64,
+    /// When it was last written.
+    pub modified: SystemTime,
+}
+
+impl LogFile {
+    pub(super) fn new(directory: &Path, entry: Entry, is_archived: bool) -> Self {
+        let Entry { name, size_bytes, modified, .. } = entry;
+        let number = LogNumber(number_in(&name).unwrap_or(0));
+        Self { number, path: directory.join(name), is_archived, size_bytes, modified }
+    }
+}
+
+fn number(digits: &str) -> Option<u64> {
+    digits.bytes().all(|byte| byte.is_ascii_digit()).then(|| digits.parse().ok())?
+}
+
+/// The number in a name such as `000007.log`, if it has that extension and is padded like that.
+pub(super) fn numbered(name: &str, extension: &str) -> Option<u64> {
+    let digits = name.strip_suffix(extension)?.strip_suffix('.')?;
+    number(digits).filter(|number| format!("{number:06}") == digits)
+}
+
+pub(super) fn is_manifest(name: &str) -> bool {
+    name.strip_prefix("MANIFEST-").and_then(number).is_some()
+}
+
+/// The number in the name of any of a database's files, which all draw on one counter.
+pub(super) fn number_in(name: &str) -> Option<u64> {
+    let stem = name.split('.').next()?;
+    number(stem.strip_prefix("MANIFEST-").or(stem.strip_prefix("OPTIONS-")).unwrap_or(stem))
+}
+
+#[derive(Clone)]
+pub(super) struct Folder {
+    pub disk: Disk,
+    pub path: PathBuf,
+}
+
+impl Folder {
+    pub fn file(&self, number: u64, extension: &str) -> PathBuf {
+        self.path.join(format!("{number:06}.{extension}"))
+    }
+
+    pub fn archive(&self) -> PathBuf {
+        self.path.join("archive")
+    }
+
+    /// Where a live log goes when it is archived.
+    pub fn archived(&self, log: &LogFile) -> PathBuf {
+        self.archive().join(log.path.file_name().unwrap_or_default())
+    }
+
+    /// Whether there are logs here, or once were.
+    pub async fn is_store(&self) -> Result<bool> {
+        if !self.disk.stat(&self.path).await?.is_some_and(|entry| entry.is_directory) {
+            return Ok(false);
+        }
+        Ok(self.disk.stat(&self.path.join(SIDE_FILE)).await?.is_some() || !self.list(true).await?.is_empty())
+    }
+
+    /// The logs, in order. A number that is both live and archived counts as archived.
+    pub async fn list(&self, with_archived: bool) -> Result<Vec<LogFile>> {
+        // Live ones first: a log that is archived meanwhile is then seen twice, not missed.
+        let mut logs = self.list_in(&self.path, false).await?;
+        if with_archived && self.disk.stat(&self.archive()).await?.is_some_and(|entry| entry.is_directory) {
+            logs.extend(self.list_in(&self.archive(), true).await?);
+        }
+        logs.sort_by_key(|log| (log.number, !log.is_archived));
+        logs.dedup_by_key(|log| log.number);
+        Ok(logs)
+    }
+
+    async fn list_in(&self, directory: &Path, is_archived: bool) -> Result<Vec<LogFile>> {
+        let entries = self.disk.list(directory).await?.into_iter();
+        let logs = entries.filter(|entry| !entry.is_directory && numbered(&entry.name, LOG).is_some());
+        Ok(logs.map(|entry| LogFile::new(directory, entry, is_archived)).collect())
+    }
+
+    pub async fn read_side(&self) -> Result<Option<Side>> {
+        self.disk.read_decoded(&self.path.join(SIDE_FILE), Side::decode).await
+    }
+
+    pub async fn write_side(&self, side: Side) -> Result<()> {
+        self.disk.replace(&self.path.join(SIDE_FILE), side.encode()).await
+    }
+}

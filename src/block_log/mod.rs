@@ -1,0 +1,54 @@
+//! The block log: the write-ahead log of RocksDB and LevelDB, with group commit.
+//!
+//! A [`Store`] is a directory of numbered logs that read as one stream. Its records are
+//! [`WriteBatch`]es, which a database can replay, or any bytes. [`Inspector`] reads logs without
+//! opening a store, also beside a writer, and shows what each [`Recovery`] mode would replay.
+//!
+//! ```
+//! use galop::block_log::{Store, WriteBatch};
+//!
+//! # let scratch = tempfile::tempdir().unwrap();
+//! # let directory = scratch.path();
+//! galop::block_on(async {
+//!     let store = Store::open(directory).await?;
+//!     let sequences = store.write(&WriteBatch::new().put("apple", "red")).await?;
+//!
+//!     let mut records = store.read_from(sequences.start);
+//!     while let Some(record) = records.next().await {
+//!         assert_eq!(record?.batch()?.operations.len(), 1);
+//!     }
+//!     store.close().await
+//! })?;
+//! # Ok::<(), galop::Error>(())
+//! ```
+
+mod cursor;
+mod disposal;
+mod event;
+mod inspector;
+mod layout;
+mod numbering;
+mod options;
+mod owner;
+mod reads;
+mod recovery;
+mod repair;
+mod source;
+mod store;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+pub use event::{Dropped, Event, Loss, Position, Record, Recovery};
+pub use inspector::{Inspector, Records, Replay};
+pub use layout::LogFile;
+pub use options::Options;
+pub use owner::Status;
+pub use repair::{Repair, RepairStep};
+pub use store::Store;
+pub use survey::{LogSummary, Verification};
+
+pub use crate::format::rocksdb::batch::{Operation, WriteBatch};
+
+/// The records of [`Store::read_all`] or [`Store::read_from`].
+pub type Reader = crate::commit::Reader<Record>;

@@ -1,0 +1,383 @@
+//! A directory of logs on its core: the one task that writes it, taking requests in order.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::cursor::Plan;
+use super::disposal::{DRAFT_FILE, Disposal, Files};
+use super::event::{Position, Record};
+use super::layout::{Folder, LOG, SPARE};
+use super::options::Options;
+use super::recovery::{End, cut_tail, recover};
+use crate::commit::{self, Appender, Background, Commit, Feed, Reply, Tail, flush};
+use crate::disk::Access;
+use crate::error::{Error, Result};
+use crate::format::rocksdb::batch::{self, SEQUENCE_LIMIT, WriteBatch};
+use crate::format::rocksdb::compression;
+use crate::format::rocksdb::fragment::{Framer, PLAIN_HEADER_BYTES};
+use crate::format::rocksdb::side::Side;
+use crate::ids::{LogNumber, Sequence};
+
+/// A store's state, from [`Store::status`](super::Store::status).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// Where the last log's durable records end, if there is a log.
+    pub end: Option<Position>,
+    /// The sequence that the next batch gets, unless only a database's tables know it.
+    pub next_sequence: Option<Sequence>,
+    /// Why the store takes no more writes: a failure of the disk, or damage in the last log.
+    pub failure: Option<Error>,
+}
+
+pub(super) enum Request {
+    Append(Bytes, Reply<Position>),
+    AppendBatch(Vec<Bytes>, Reply<Vec<Position>>),
+    /// An encoded batch that lacks its sequence.
+    Write(Vec<u8>, Reply<Range<Sequence>>),
+    Roll(Option<u64>, Reply<LogNumber>),
+    Dispose(Disposal, Reply<usize>),
+    Read(Option<u64>, Feed<Record>),
+    Status(Reply<Status>),
+}
+
+enum Waiter {
+    Append(Position, Reply<Position>),
+    Batch(Vec<Position>, Reply<Vec<Position>>),
+    Write(Range<Sequence>, Reply<Range<Sequence>>),
+    /// The sequences below this one are durable.
+    Numbered(u64),
+    Read(Option<u64>, Feed<Record>),
+    Status(Reply<Status>),
+}
+
+/// How far the last log is from being sealed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// It is from before the open, and may have a torn tail.
+    Recovered,
+    Growing,
+    /// It ends with its records, durably.
+    Finished,
+}
+
+pub(super) struct Owner {
+    files: Rc<Files>,
+    options: Options,
+    tail: Tail<Waiter>,
+    background: Background,
+    last: Option<(End, Stage)>,
+    damage: Option<Error>,
+    next_number: u64,
+    /// After all that is staged, and after all that is durable.
+    next_sequence: Option<u64>,
+    durable_sequence: Option<u64>,
+    /// What the side file holds, if there is one.
+    side: Option<Side>,
+    /// The failure of the last group that failed.
+    group_failure: Option<Error>,
+}
+
+impl Owner {
+    pub async fn open(folder: Folder, options: Options) -> Result<Self> {
+        let recovered = recover(&folder).await?;
+        folder.disk.remove(&folder.path.join(DRAFT_FILE)).await.or_else(Error::unless_shortage)?;
+        let next_sequence = recovered.next_sequence.max(options.first_sequence.map(|first| first.0.max(1)));
+        let files = Files {
+            folder,
+            archives: options.archive,
+            spare_limit: options.recycle,
+            spares: recovered.spares.into(),
+            readers: 0.into(),
+            is_closed: false.into(),
+            failure: None.into(),
+        };
+        let mut owner = Self {
+            files: Rc::new(files),
+            next_number: recovered.next_number.max(options.first_number.0),
+            options,
+            tail: Tail::new(),
+            background: Background::new(),
+            last: recovered.last.map(|end| (end, Stage::Recovered)),
+            damage: recovered.damage,
+            next_sequence,
+            durable_sequence: next_sequence,
+            side: recovered.side,
+            group_failure: None,
+        };
+        match &owner.damage {
+            Some(error) => {
+                tracing::error!(error = error.to_string(), "found damage; nothing can be appended")
+            }
+            // On a full disk this waits for the first append.
+            None => owner.finish_log().await.or_else(Error::unless_shortage)?,
+        }
+        Ok(owner)
+    }
+
+    pub async fn close(mut self) -> Result<()> {
+        self.files.is_closed.set(true);
+        self.background.finished().await;
+        self.tail.check_running()?;
+        if self.damage.is_some() { Ok(()) } else { self.finish_log().await.or_else(Error::unless_shortage) }
+    }
+
+    fn check_writable(&self) -> Result<()> {
+        self.tail.check_running()?;
+        self.damage.clone().map_or(Ok(()), Err)
+    }
+
+    fn failed(&mut self, error: Error) -> Error {
+        let noted = if self.options.stop_when_full { error.clone().into_stopped() } else { error.clone() };
+        self.tail.note_failure(&self.files.folder.path, &noted);
+        error
+    }
+
+    /// Trims the last log, and saves its length and the sequence. Nothing may be staged.
+    async fn finish_log(&mut self) -> Result<()> {
+        let folder = &self.files.folder;
+        let mut side =
+            Side { next_sequence: self.durable_sequence.unwrap_or(0), ..self.side.unwrap_or_default() };
+        if let Some((end, stage)) = &mut self.last {
+            match stage {
+                Stage::Finished => {}
+                _ if self.tail.appender.is_some() => self.tail.trim(0).await?,
+                _ => cut_tail(folder, &folder.file(end.number, LOG), end.offset).await?,
+            }
+            *stage = Stage::Finished;
+            (side.finished_number, side.finished_bytes) = (end.number, end.offset);
+        }
+        if self.side != Some(side) {
+            folder.write_side(side).await?;
+            self.side = Some(side);
+        }
+        Ok(())
+    }
+
+    /// Finishes the last log and creates the next. Nothing may be staged.
+    async fn start_log(&mut self) -> Result<End> {
+        self.finish_log().await?;
+        let (folder, number) = (&self.files.folder, self.next_number);
+        let next_number =
+            number.checked_add(1).ok_or_else(|| Error::invalid("the store has run out of log numbers"))?;
+        let (path, spare) = (folder.file(number, LOG), self.files.spares.borrow_mut().pop());
+        match spare {
+            Some(spare) => folder.disk.rename(&folder.file(spare, SPARE), &path).await?,
+            None => drop(folder.disk.open(&path, Access::Create).await?),
+        }
+        folder.disk.sync_parent(&path).await.map_err(Error::into_stopped)?;
+        let end = End { number, offset: 0 };
+        (self.last, self.next_number) = (Some((end, Stage::Growing)), next_number);
+        Ok(end)
+    }
+
+    async fn roll(&mut self, number: Option<u64>) -> Result<LogNumber> {
+        flush(self).await;
+        self.check_writable()?;
+        if let Some(number) = number.filter(|&number| number < self.next_number) {
+            let least = self.next_number;
+            return Err(Error::invalid(format!(
+                "the next log's number must be {least} or more, not {number}"
+            )));
+        }
+        self.next_number = number.unwrap_or(self.next_number);
+        self.start_log().await.map(|end| LogNumber(end.number)).map_err(|error| self.failed(error))
+    }
+
+    fn has_room(&self) -> bool {
+        self.tail
+            .appender
+            .as_ref()
+            .is_some_and(|it| !it.is_full() && it.end() < self.options.log_bytes.max(1))
+    }
+
+    /// Makes [room](Self::has_room). It fails if what was staged does, since that may be of the same batch.
+    async fn make_room(&mut self) -> Result<()> {
+        self.group_failure = None;
+        flush(self).await;
+        self.group_failure.take().map_or(Ok(()), Err)?;
+        if self.has_room() { Ok(()) } else { self.open_appender().await.map_err(|error| self.failed(error)) }
+    }
+
+    async fn open_appender(&mut self) -> Result<()> {
+        let end = match self.last {
+            Some((end, Stage::Growing)) if end.offset < self.options.log_bytes.max(1) => end,
+            _ => self.start_log().await?,
+        };
+        let folder = &self.files.folder;
+        let file = folder.disk.open_direct(&folder.file(end.number, LOG), Access::Write).await?;
+        let zero_limit = if self.options.zero_ahead { self.options.log_bytes } else { 0 };
+        // RocksDB takes fewer zeros than a header at the end of a file for a torn record.
+        self.tail.appender =
+            Some(Appender::open(file, end.offset, zero_limit).await?.with_least_padding(PLAIN_HEADER_BYTES));
+        Ok(())
+    }
+
+    async fn prepare(&mut self) -> Result<()> {
+        self.check_writable()?;
+        if self.has_room() { Ok(()) } else { Box::pin(self.make_room()).await }
+    }
+
+    /// Adds a record to the next group. The store must be [prepared](Self::prepare).
+    fn stage(&mut self, record: &[u8]) -> Result<Position> {
+        let (Some(appender), Some((End { number, .. }, _))) = (&mut self.tail.appender, self.last) else {
+            unreachable!("room was made");
+        };
+        let frame = (self.options.zstd && !record.is_empty()).then(|| compression::compress(record));
+        let frame =
+            frame.transpose().map_err(|cause| Error::io("compress for", &self.files.folder.path, cause))?;
+        let record = frame.as_deref().unwrap_or(record);
+        if self.options.zstd && appender.end() == 0 {
+            let marker = compression::marker();
+            appender.stage(marker.len()).copy_from_slice(&marker);
+        }
+        let is_recyclable = self.options.recyclable || self.options.recycle > 0;
+        let (framer, end) = (
+            Framer { number: is_recyclable.then_some(number as u32), is_compressed: self.options.zstd },
+            appender.end(),
+        );
+        framer.encode(end, record, appender.stage(framer.stored_bytes(end, record.len())));
+        Ok(Position { log: LogNumber(number), offset: framer.start(end, 0) })
+    }
+
+    fn number_up_to(&mut self, next: u64) {
+        self.next_sequence = self.next_sequence.max(Some(next));
+        self.when_durable(Waiter::Numbered(next));
+    }
+
+    async fn append(&mut self, record: Bytes) -> Result<Position> {
+        self.prepare().await?;
+        let position = self.stage(&record)?;
+        // The next open would take it for a batch too.
+        if let Ok(batch) = WriteBatch::parse(record) {
+            self.number_up_to(batch.sequence.0 + u64::from(batch.count()));
+        }
+        Ok(position)
+    }
+
+    async fn append_batch(&mut self, records: Vec<Bytes>) -> Result<Vec<Position>> {
+        self.check_writable()?;
+        let mut positions = Vec::with_capacity(records.len());
+        for record in records {
+            positions.push(self.append(record).await?);
+        }
+        Ok(positions)
+    }
+
+    async fn write(&mut self, mut record: Vec<u8>) -> Result<Range<Sequence>> {
+        if self.next_sequence.is_some() {
+            self.prepare().await?;
+        }
+        let first = self.next_sequence.ok_or_else(|| {
+            Error::invalid("only the database's tables know the next sequence here: give the first sequence")
+        })?;
+        let end = first.saturating_add(batch::header(&record).map_or(0, |(_, count)| count.into()));
+        if end > SEQUENCE_LIMIT {
+            return Err(Error::invalid("the store has run out of sequences"));
+        }
+        record[..8].copy_from_slice(&first.to_le_bytes());
+        self.stage(&record)?;
+        self.number_up_to(end);
+        Ok(Sequence(first)..Sequence(end))
+    }
+
+    fn when_durable(&mut self, waiter: Waiter) {
+        if let Some(waiter) = self.tail.wait(waiter) {
+            self.answer(waiter, Ok(()));
+        }
+    }
+
+    /// What waited behind appends that failed sees the log without them.
+    fn answer(&mut self, waiter: Waiter, written: Result<()>) {
+        match waiter {
+            Waiter::Append(position, reply) => reply.send(written.map(|()| position)),
+            Waiter::Batch(positions, reply) => reply.send(written.map(|()| positions)),
+            Waiter::Write(sequences, reply) => reply.send(written.map(|()| sequences)),
+            Waiter::Numbered(next) => {
+                self.durable_sequence = self.durable_sequence.max(written.ok().map(|()| next))
+            }
+            Waiter::Read(from_sequence, feed) => self.read(from_sequence, feed),
+            Waiter::Status(reply) => reply.send(Ok(Status {
+                end: self.last.map(|(end, _)| Position { log: LogNumber(end.number), offset: end.offset }),
+                next_sequence: self.durable_sequence.map(Sequence),
+                failure: self.check_writable().err(),
+            })),
+        }
+    }
+
+    fn read(&self, from_sequence: Option<u64>, feed: Feed<Record>) {
+        let (files, mut plan) = (self.files.clone(), Plan::default());
+        (plan.from_sequence, plan.expects_batches) = (from_sequence, from_sequence.is_some());
+        plan.reports_gaps = plan.expects_batches;
+        let last_number = self.last.map_or(self.next_number - 1, |(end, _)| end.number);
+        plan.side = match self.last.filter(|_| self.damage.is_none()) {
+            Some((end, _)) => Side { finished_number: end.number, finished_bytes: end.offset, ..plan.side },
+            None => self.side.unwrap_or_default(),
+        };
+        plan.limit = self.last.filter(|_| self.damage.is_none()).map(|(end, _)| end.offset);
+        files.read(plan, last_number, feed);
+    }
+
+    fn dispose(&mut self, mut disposal: Disposal, reply: Reply<usize>) {
+        if let Disposal::Obsolete(before) = &mut disposal {
+            *before = self.last.map_or(0, |(end, _)| end.number).min(*before);
+        }
+        let files = self.files.clone();
+        match self.tail.check_running() {
+            Ok(()) => {
+                self.background.spawn_after_others(async move { reply.send(files.dispose(disposal).await) })
+            }
+            Err(error) => reply.send(Err(error)),
+        }
+    }
+}
+
+impl commit::Owner for Owner {
+    type Request = Request;
+
+    fn appender(&mut self) -> Option<&mut Appender> {
+        self.tail.appender.as_mut()
+    }
+
+    async fn handle(&mut self, request: Request) {
+        match request {
+            Request::Append(record, reply) => match self.append(record).await {
+                Ok(position) => self.when_durable(Waiter::Append(position, reply)),
+                Err(error) => reply.send(Err(error)),
+            },
+            Request::AppendBatch(records, reply) => match self.append_batch(records).await {
+                Ok(positions) => self.when_durable(Waiter::Batch(positions, reply)),
+                Err(error) => reply.send(Err(error)),
+            },
+            Request::Write(record, reply) => match self.write(record).await {
+                Ok(sequences) => self.when_durable(Waiter::Write(sequences, reply)),
+                Err(error) => reply.send(Err(error)),
+            },
+            Request::Roll(number, reply) => reply.send(Box::pin(self.roll(number)).await),
+            Request::Dispose(disposal, reply) => self.dispose(disposal, reply),
+            Request::Read(from_sequence, feed) => self.when_durable(Waiter::Read(from_sequence, feed)),
+            Request::Status(reply) => self.when_durable(Waiter::Status(reply)),
+        }
+    }
+
+    async fn committed(&mut self, result: Result<Commit>) {
+        match result {
+            Ok(commit) => {
+                self.last.iter_mut().for_each(|(end, _)| end.offset = commit.end);
+                while let Some(waiter) = self.tail.next_durable() {
+                    self.answer(waiter, Ok(()));
+                }
+            }
+            Err(error) => {
+                let (error, waiters) =
+                    Box::pin(self.tail.fail_group(&self.files.folder.path, error, 0)).await;
+                let error = self.failed(error);
+                self.next_sequence = self.durable_sequence;
+                waiters.for_each(|waiter| self.answer(waiter, Err(error.clone())));
+                self.group_failure = Some(error);
+            }
+        }
+    }
+}

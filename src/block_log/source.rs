@@ -1,0 +1,141 @@
+//! One log's file: its decoder, fed from the disk, and the telling of a torn end from damage.
+//!
+//! galop's writes only ever land on zeros or past the end of the file, a sector at a time. So a torn
+//! fragment is cut by the end of the file or holds zeros. `docs/block-log.md` has the table.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::event::Loss;
+use super::layout::{Folder, LogFile};
+use crate::commit::GROUP_LIMIT_BYTES;
+use crate::disk::{Access, Window};
+use crate::error::{Error, Result};
+use crate::format::rocksdb::batch;
+use crate::format::rocksdb::decoder::{Class, Decoder, Flaw, Item};
+use crate::format::rocksdb::fragment::{Header, RECYCLABLE_HEADER_BYTES};
+use crate::format::rocksdb::{BLOCK_BYTES, compression, left_in_block};
+
+pub(super) struct Source {
+    pub path: Arc<Path>,
+    pub number: u64,
+    pub window: Window,
+    pub decoder: Decoder,
+    reread_at: Option<u64>,
+}
+
+impl Source {
+    /// Opens a log, of which nothing from `limit` on is seen.
+    pub async fn open(folder: &Folder, log: &LogFile, limit: u64) -> Result<Self> {
+        let file = match folder.disk.open_direct(&log.path, Access::Read).await {
+            Err(error) if error.is_missing_file() && !log.is_archived => {
+                folder.disk.open_direct(&folder.archived(log), Access::Read).await.map_err(|_| error)?
+            }
+            file => file?,
+        };
+        let (path, number) = (file.path().into(), log.number.0);
+        let decoder = Decoder::new(Some(number).filter(|&number| number > 0));
+        Ok(Self { path, number, window: Window::open_up_to(file, limit).await?, decoder, reread_at: None })
+    }
+
+    pub async fn next(&mut self) -> Result<Item> {
+        loop {
+            if let Some(item) = self.decoder.items.pop_front() {
+                return Ok(item);
+            }
+            let offset = self.decoder.offset;
+            self.decoder.feed(&self.window.get(offset, left_in_block(offset)).await?);
+            if self.decoder.is_compressed && !compression::IS_BUILT_IN {
+                let cause = format!("{} is compressed, and galop was built without it", self.path.display());
+                return Err(Error::Unsupported { feature: "zstd", cause });
+            }
+        }
+    }
+
+    /// The sequence of the first of the next `records` records that may be a batch. `None` if the
+    /// log has no more records, and `Some(None)` if those are no batches.
+    pub async fn first_sequence(&mut self, records: usize) -> Result<Option<Option<u64>>> {
+        let mut seen = 0;
+        while seen < records {
+            match self.next().await? {
+                Item::Record { data, .. } => match batch::header(&data) {
+                    Ok((sequence, _)) => return Ok(Some(Some(sequence))),
+                    Err(_) => seen += 1,
+                },
+                Item::End => break,
+                _ => {}
+            }
+        }
+        Ok((seen > 0).then_some(None))
+    }
+
+    /// What a flaw looks like, by the bytes of this file alone.
+    pub async fn judge(&mut self, flaw: &Flaw) -> Result<Loss> {
+        let suspect = flaw.suspect.clone();
+        if suspect.is_empty() {
+            return Ok(if flaw.class == Class::Ignorable { Loss::Ignorable } else { Loss::Damage });
+        }
+        let is_cut = flaw.class == Class::Cut && suspect.end > self.window.len();
+        if flaw.is_whole {
+            // A log number can be torn too, in a fragment that has nothing but zeros after it.
+            let header = suspect.start..suspect.start + RECYCLABLE_HEADER_BYTES as u64;
+            if flaw.is_ours || !self.decoder.is_recyclable || !self.window.has_hole(header, &[]).await? {
+                return Ok(Loss::Damage);
+            }
+        }
+        // A length that runs past the block says nothing of where the fragment ends.
+        let fits = suspect.end - suspect.start <= left_in_block(suspect.start) as u64;
+        let suspect =
+            if fits { suspect } else { suspect.start..suspect.start + RECYCLABLE_HEADER_BYTES as u64 };
+        let has_hole = !is_cut && self.window.has_hole(suspect.clone(), &[]).await?;
+        // A group takes no more records once it is full, so one that starts further on came later.
+        let same_group = if has_hole { GROUP_LIMIT_BYTES + RECYCLABLE_HEADER_BYTES as u64 } else { 1 };
+        if self.has_record_from(suspect.start + same_group).await? {
+            return Ok(Loss::Damage);
+        }
+        let data_end = self.window.nonzero_end(suspect.start..u64::MAX).await?;
+        Ok(if self.decoder.is_recyclable && !has_hole && data_end > suspect.start && !flaw.is_ours {
+            Loss::Stale
+        } else if has_hole || is_cut || data_end + 4 <= suspect.end {
+            Loss::TornTail
+        } else if self.decoder.is_recyclable && data_end > suspect.end {
+            // RocksDB's own torn writes end in what the file held before.
+            Loss::TornTail
+        } else {
+            Loss::Damage
+        })
+    }
+
+    /// Whether a flaw was only a write that a live writer has completed since. If so, the decoder is
+    /// put back to read it again.
+    pub async fn was_in_flight(&mut self, flaw: &Flaw) -> Result<bool> {
+        let at = flaw.suspect.start;
+        if flaw.suspect.is_empty() || flaw.class == Class::Stale || at < self.decoder.sound_end {
+            return Ok(false);
+        }
+        self.window.refresh().await?;
+        let rest = self.window.get(at, left_in_block(at)).await?;
+        let is_sound = Header::decode(&rest).is_some_and(|header| header.covers(&rest));
+        // Going back once is enough, and keeps a sound fragment that is out of place from looping.
+        let is_new = is_sound && self.reread_at < Some(at);
+        if is_new {
+            self.reread_at = Some(at);
+            self.decoder.rewind();
+        }
+        Ok(is_new)
+    }
+
+    async fn has_record_from(&mut self, mut offset: u64) -> Result<bool> {
+        if !self.decoder.is_recyclable {
+            offset = offset.next_multiple_of(BLOCK_BYTES);
+        }
+        while offset < self.window.len() {
+            let left = left_in_block(offset);
+            if self.decoder.has_record_start(&self.window.get(offset, left).await?) {
+                return Ok(true);
+            }
+            offset += left as u64;
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,244 @@
+//! An open directory of logs: the handle, and the task that holds its lock.
+
+use std::fmt;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::Reader;
+use super::disposal::Disposal;
+use super::event::Position;
+use super::layout::{Folder, LOCK_FILE};
+use super::options::Options;
+use super::owner::{Owner, Request, Status};
+use crate::commit::{Closing, Mailbox, Payload, Pending, Reply, drive, mailbox, reply};
+use crate::disk::{Access, absolute};
+use crate::error::{Error, Result};
+use crate::format::rocksdb::batch::{Operation, WriteBatch};
+use crate::format::rocksdb::fragment::RECYCLABLE_HEADER_BYTES;
+use crate::ids::{LogNumber, Sequence};
+use crate::runtime::{Core, Engine, IoMode, Task};
+
+/// A directory of numbered logs, open for writing. One process at a time can hold it.
+///
+/// Handles are cheap to clone and work from any thread or executor. Requests take effect in the
+/// order in which their futures are first polled, and dropping a future leaves its records whole or
+/// absent. When the last [`Store`] and [`Reader`] is dropped the store closes, and the drop waits for
+/// that unless it happens on a core. Call [`close`](Self::close) to see whether it succeeded.
+#[derive(Clone)]
+pub struct Store(Arc<Shared>);
+
+struct Shared {
+    directory: PathBuf,
+    io_mode: IoMode,
+    engine: Engine,
+    core: Core,
+    max_record_bytes: usize,
+    mailbox: Mailbox<Request>,
+    /// Last, so that the mailbox is closed before its drop waits.
+    closing: Closing,
+}
+
+impl Store {
+    /// Opens the store in `directory`, or creates it. [`Options`] has the other ways.
+    pub async fn open(directory: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open(directory).await
+    }
+
+    pub(super) async fn start(options: Options, directory: &Path) -> Result<Self> {
+        let (path, engine) = (absolute(directory)?, options.engine.clone().map_or_else(Engine::shared, Ok)?);
+        let (core, (opened, store)) = (engine.core(engine.place(1)), reply());
+        core.clone().spawn(move |disk| run(Folder { disk, path }, engine, core, options, opened));
+        store.await
+    }
+
+    /// Appends any bytes as a record, and returns its position once it is durable.
+    pub async fn append(&self, record: impl Into<Payload>) -> Result<Position> {
+        self.submit(record).await?.await
+    }
+
+    /// Appends several records in a row. A crash or a failure may leave the first of them: only one
+    /// record, such as a [`WriteBatch`], is whole or absent.
+    pub async fn append_batch(
+        &self,
+        records: impl IntoIterator<Item: Into<Payload>>,
+    ) -> Result<Vec<Position>> {
+        self.submit_batch(records).await?.await
+    }
+
+    /// Gives a batch the next sequences in place of its own, appends it as one record, and returns
+    /// them once it is durable.
+    ///
+    /// # Errors
+    /// [`Error::InvalidInput`] for a batch of a two-phase transaction, whose numbering is the
+    /// database's. Set its sequence, and [`append`](Self::append) its encoding.
+    pub async fn write(&self, batch: &WriteBatch) -> Result<Range<Sequence>> {
+        self.submit_write(batch).await?.await
+    }
+
+    /// Queues a record and returns, so that one caller can have many in flight, in order. It waits
+    /// only for room in the queue.
+    pub async fn submit(&self, record: impl Into<Payload>) -> Result<Pending<Position>> {
+        let record = record.into().0;
+        self.0.mailbox.request(self.checked(&record)?, |reply| Request::Append(record, reply)).await
+    }
+
+    /// As [`submit`](Self::submit), for several records.
+    pub async fn submit_batch(
+        &self,
+        records: impl IntoIterator<Item: Into<Payload>>,
+    ) -> Result<Pending<Vec<Position>>> {
+        let records: Vec<Bytes> = records.into_iter().map(|record| record.into().0).collect();
+        let size_bytes = records.iter().map(|record| self.checked(record)).sum::<Result<_>>()?;
+        self.0.mailbox.request(size_bytes, |reply| Request::AppendBatch(records, reply)).await
+    }
+
+    /// As [`submit`](Self::submit), for [`write`](Self::write).
+    pub async fn submit_write(&self, batch: &WriteBatch) -> Result<Pending<Range<Sequence>>> {
+        if batch.operations.iter().any(Operation::is_of_transaction) {
+            return Err(Error::invalid(
+                "a two-phase transaction's batch must be appended with its own sequence",
+            ));
+        }
+        let mut record = Vec::from(batch.encode());
+        record[..8].fill(0);
+        self.0.mailbox.request(self.checked(&record)?, |reply| Request::Write(record, reply)).await
+    }
+
+    /// What a record counts for in the queue, unless it is too long.
+    fn checked(&self, record: &[u8]) -> Result<usize> {
+        Error::check_size("a record", record.len(), self.0.max_record_bytes)?;
+        Ok(record.len() + RECYCLABLE_HEADER_BYTES)
+    }
+
+    /// Every record of the live logs, as one stream.
+    pub fn read_all(&self) -> Reader {
+        self.reader(None)
+    }
+
+    /// The batches from the one that holds `sequence` on, through archived and live logs.
+    ///
+    /// Sequences that lie before the oldest log or between two logs are reported as [`Error::Gap`],
+    /// and the reader goes on.
+    pub fn read_from(&self, sequence: Sequence) -> Reader {
+        self.reader(Some(sequence.0))
+    }
+
+    fn reader(&self, from: Option<u64>) -> Reader {
+        Reader::new(self, move |store, feed| async move {
+            store.0.mailbox.send(Request::Read(from, feed), 0).await
+        })
+    }
+
+    /// Finishes the current log and starts the next, whose number it returns.
+    pub async fn roll(&self) -> Result<LogNumber> {
+        self.ask(|reply| Request::Roll(None, reply)).await
+    }
+
+    /// As [`roll`](Self::roll), to a number of the caller's choice, which must be above all so far.
+    pub async fn roll_to(&self, number: LogNumber) -> Result<()> {
+        self.ask(|reply| Request::Roll(Some(number.0), reply)).await.map(drop)
+    }
+
+    /// Declares the logs below `before` obsolete, and returns how many were deleted, archived or
+    /// recycled, as the options say. The last log always stays.
+    pub async fn mark_obsolete(&self, before: LogNumber) -> Result<usize> {
+        self.ask(|reply| Request::Dispose(Disposal::Obsolete(before.0), reply)).await
+    }
+
+    /// Deletes the oldest archived logs that were last written more than `age` ago, and returns how many.
+    pub async fn purge_older_than(&self, age: Duration) -> Result<usize> {
+        self.ask(|reply| Request::Dispose(Disposal::OlderThan(age), reply)).await
+    }
+
+    /// Deletes the oldest archived logs until the archive has `size_bytes` or less, and returns how many.
+    pub async fn purge_to_size(&self, size_bytes: u64) -> Result<usize> {
+        self.ask(|reply| Request::Dispose(Disposal::ToSize(size_bytes), reply)).await
+    }
+
+    /// Where the store ends, and whether it takes writes. [`Inspector::logs`](super::Inspector::logs)
+    /// lists its files.
+    pub async fn status(&self) -> Result<Status> {
+        self.ask(Request::Status).await
+    }
+
+    async fn ask<T>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Result<T> {
+        self.0.mailbox.request(0, request).await?.await
+    }
+
+    /// Runs a task on the store's core, where its requests need no hand-over between threads. The
+    /// task need not be `Send`, and must never block.
+    pub fn spawn<F>(&self, task: impl FnOnce(Self) -> F + Send + 'static) -> Task<F::Output>
+    where
+        F: Future<Output: Send + 'static> + 'static,
+    {
+        let store = self.clone();
+        self.0.core.spawn(|_| task(store))
+    }
+
+    /// The store's directory, as an absolute path.
+    pub fn directory(&self) -> &Path {
+        &self.0.directory
+    }
+
+    /// How the store reaches its disk.
+    pub fn io_mode(&self) -> IoMode {
+        self.0.io_mode
+    }
+
+    /// The cores, on one of which the store runs.
+    pub fn engine(&self) -> &Engine {
+        &self.0.engine
+    }
+
+    /// Finishes what is queued, trims the last log and releases the lock. Every handle then answers
+    /// [`Error::Closed`].
+    ///
+    /// # Errors
+    /// The failure that stopped the store, now or earlier. It is closed all the same.
+    pub async fn close(&self) -> Result<()> {
+        self.0.mailbox.close();
+        self.0.closing.wait().await
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").field("directory", &self.0.directory).finish_non_exhaustive()
+    }
+}
+
+/// Holds the lock from before the store opens until it has closed.
+async fn run(folder: Folder, engine: Engine, core: Core, options: Options, opened: Reply<Store>) {
+    let (directory, max_record_bytes) = (folder.path.clone(), options.max_record_bytes);
+    let (mailbox, mut inbox) = mailbox(options.queue_bytes);
+    let opening = async {
+        if !options.create && !folder.is_store().await? {
+            return Err(Error::NotFound { what: "block log", path: folder.path });
+        }
+        let lock = folder.disk.lock_directory(&folder.path, LOCK_FILE).await?;
+        let io_mode = engine.io_mode(folder.disk.open_direct(lock.path(), Access::Read).await?.is_direct());
+        Ok((Box::pin(Owner::open(folder, options)).await?, lock, io_mode))
+    };
+    let (mut owner, lock, io_mode) = match opening.await {
+        Ok(opened) => opened,
+        Err(error) => return opened.send(Err(error)),
+    };
+    let (closed, closing) = Closing::new();
+    opened.send(Ok(Store(Arc::new(Shared {
+        directory,
+        io_mode,
+        engine,
+        core,
+        max_record_bytes,
+        mailbox,
+        closing,
+    }))));
+    drive(&mut owner, &mut inbox).await;
+    let result = Box::pin(owner.close()).await;
+    drop(lock);
+    closed.send(result);
+}

@@ -1,0 +1,145 @@
+//! What the block log promises about I/O, its directory, full disks and failures.
+
+use std::time::Duration;
+
+use super::*;
+use crate::disk::sim::{Crash, Operation};
+use crate::{Error, LogNumber, Sequence};
+
+/// Ten batches to a log.
+fn small() -> Options {
+    Options::new().log_bytes(1000)
+}
+
+fn names(sim: &SimDisk, extension: &str) -> Vec<String> {
+    let paths =
+        sim.files().into_keys().filter(|path| path.extension().is_some_and(|found| found == extension));
+    paths.map(|path| path.strip_prefix(DIRECTORY).unwrap().display().to_string()).collect()
+}
+
+#[test]
+fn concurrent_writes_share_one_sync() {
+    let sim = SimDisk::new(0);
+    live(&sim, &Options::new(), async |store| {
+        fill(&store, 1..=1).await;
+        let (before, batches) = (sim.counters().barriers, (2..=1000).map(batch).collect::<Vec<_>>());
+        futures_util::future::try_join_all(batches.iter().map(|batch| store.write(batch))).await.unwrap();
+        assert!(sim.counters().barriers - before < 10);
+        assert_eq!(sequences(store.read_all()).await, all(1..=1000));
+    });
+}
+
+#[test]
+fn padding_after_a_crash_fails_no_recovery_mode() {
+    for is_recyclable in [false, true] {
+        for size_bytes in 4060..4100 {
+            let sim = SimDisk::new(0);
+            let options = Options::new().recyclable(is_recyclable);
+            live(&sim, &options, async |store| store.append(vec![0xff; size_bytes]).await.unwrap());
+            sim.restart(Crash::Power);
+            assert_eq!(replay(&sim, Recovery::Absolute).unwrap().len(), 1, "{size_bytes}");
+        }
+    }
+}
+
+#[test]
+fn logs_roll_are_archived_and_are_purged_by_age_and_size() {
+    let sim = SimDisk::new(0);
+    live(&sim, &small().archive(true), async |store| {
+        fill(&store, 1..=11).await;
+        sim.advance_clock(Duration::from_secs(100));
+        fill(&store, 12..=45).await;
+        assert_eq!(store.mark_obsolete(LogNumber(99)).await.unwrap(), 4);
+        assert_eq!(names(&sim, "log")[..2], ["000008.log", "archive/000004.log"]);
+        assert_eq!(sequences(store.read_all()).await, all(41..=45));
+        for from in [1, 10, 11, 12, 45, 46] {
+            assert_eq!(sequences(store.read_from(Sequence(from))).await, all(from..=45));
+        }
+        assert_eq!(store.purge_older_than(Duration::from_secs(100)).await.unwrap(), 0);
+        assert_eq!(store.purge_older_than(Duration::from_secs(99)).await.unwrap(), 1);
+        assert_eq!(store.purge_to_size(1999).await.unwrap(), 2);
+        assert_eq!(names(&sim, "log"), ["000008.log", "archive/000007.log"]);
+        assert_eq!(sequences(store.read_from(Sequence(5))).await, [vec![None], all(31..=45)].concat());
+    });
+}
+
+#[test]
+fn the_sequence_outlives_its_logs() {
+    let sim = SimDisk::new(0);
+    live(&sim, &small(), async |store| {
+        fill(&store, 1..=5).await;
+        assert!(matches!(store.roll_to(LogNumber(4)).await, Err(Error::InvalidInput { .. })));
+        store.roll_to(LogNumber(20)).await.unwrap();
+        store.mark_obsolete(LogNumber(20)).await.unwrap();
+    });
+    sim.restart(Crash::Power);
+    live(&sim, &small(), async |store| fill(&store, 6..=6).await);
+    assert_eq!(names(&sim, "log"), ["000020.log", "000021.log"]);
+}
+
+#[test]
+fn beside_a_databases_tables_numbers_go_above_its_files_and_the_sequence_must_be_given() {
+    let sim = SimDisk::new(0);
+    for name in ["000009.sst", "000012.log", "MANIFEST-000013", "OPTIONS-000015"] {
+        sim.put(file(name), Some(b""));
+    }
+    live(&sim, &small(), async |store| {
+        assert!(matches!(store.write(&batch(1)).await, Err(Error::InvalidInput { .. })));
+        store.close().await.unwrap();
+    });
+    assert_eq!(names(&sim, "log"), ["000012.log"]);
+    live(&sim, &small().first_sequence(Sequence(70)), async |store| fill(&store, 70..=70).await);
+    assert_eq!(names(&sim, "log"), ["000012.log", "000016.log"]);
+}
+
+#[test]
+fn a_recycled_file_holds_nothing_of_its_old_log_and_is_not_taken_from_a_reader() {
+    let sim = SimDisk::new(0);
+    live(&sim, &Options::new().recycle(1), async |store| {
+        let batches: Vec<_> = (1..=4000).map(batch).collect();
+        futures_util::future::try_join_all(batches.iter().map(|batch| store.write(batch))).await.unwrap();
+        let (mut reader, number) = (store.read_all(), store.roll().await.unwrap());
+        reader.next().await.unwrap().unwrap();
+        store.mark_obsolete(number).await.unwrap();
+        assert_eq!((sequences(reader).await, names(&sim, "spare")), (all(2..=4000), vec![]));
+
+        fill(&store, 4001..=4100).await;
+        store.mark_obsolete(store.roll().await.unwrap()).await.unwrap();
+        assert_eq!(names(&sim, "spare"), ["000005.spare"]);
+        store.roll().await.unwrap();
+        fill(&store, 4101..=4101).await;
+        let reused = &sim.files()[&file("000007.log")];
+        assert!(names(&sim, "spare").is_empty() && reused.len() == 12_288 && reused[104..] == [0; 12_184]);
+    });
+}
+
+#[test]
+fn a_failed_write_stops_the_store_but_not_its_reads() {
+    let sim = SimDisk::new(0);
+    live(&sim, &small(), async |store| {
+        fill(&store, 1..=3).await;
+        sim.fail(Operation::Write, 0, libc::EIO);
+        assert!(matches!(store.write(&batch(4)).await, Err(Error::Io { .. })));
+        assert!(matches!(store.write(&batch(4)).await, Err(Error::Stopped { .. })));
+        assert_eq!(sequences(store.read_all()).await, all(1..=3));
+        assert!(store.close().await.is_err());
+    });
+}
+
+#[test]
+fn a_full_disk_reopens_and_disposal_makes_room() {
+    let (sim, options) = (SimDisk::new(0), Options::new().log_bytes(6000));
+    live(&sim, &options, async |store| {
+        fill(&store, 1..=160).await;
+        sim.set_free_bytes(Some(0));
+        assert!(matches!(store.write(&batch(161)).await, Err(Error::DiskFull { .. })));
+    });
+    sim.restart(Crash::Power);
+    live(&sim, &options, async |store| {
+        assert_eq!(sequences(store.read_all()).await, all(1..=160));
+        assert!(matches!(store.write(&batch(161)).await, Err(Error::DiskFull { .. })));
+        store.mark_obsolete(LogNumber(6)).await.unwrap();
+        fill(&store, 161..=161).await;
+        assert_eq!(sequences(store.read_all()).await, all(121..=161));
+    });
+}

@@ -1,0 +1,62 @@
+//! A segment's index: where each table's records lie. It spares an open the scan of the segment,
+//! and shows how much of the segment was once durable.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use crate::format::envelope::{self, Magic};
+
+const MAGIC: Magic = b"galopTI1";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub sequence: u64,
+    pub offset: u32,
+    pub stored_bytes: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Index {
+    /// Whether a later segment existed, so that no writer can have added to this one since.
+    pub is_sealed: bool,
+    /// Where the records ended.
+    pub end: u64,
+    /// The highest sequence among them, or 0.
+    pub last_sequence: u64,
+    /// Each table's records, but for those whose deletion was durable.
+    pub tables: Vec<(u64, Vec<Entry>)>,
+}
+
+impl Index {
+    pub fn encode(&self) -> Bytes {
+        envelope::encode(MAGIC, |out| {
+            out.put_u8(self.is_sealed.into());
+            out.put_u64(self.end);
+            out.put_u64(self.last_sequence);
+            for (table, entries) in &self.tables {
+                out.put_u64(*table);
+                out.put_u32(entries.len() as u32);
+                for entry in entries {
+                    out.put_u64(entry.sequence);
+                    out.put_u32(entry.offset);
+                    out.put_u32(entry.stored_bytes);
+                }
+            }
+        })
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, &'static str> {
+        envelope::decode(MAGIC, bytes, |body| {
+            let (is_sealed, end) = (body.try_get_u8()? != 0, body.try_get_u64()?);
+            let mut index = Self { is_sealed, end, last_sequence: body.try_get_u64()?, tables: Vec::new() };
+            while !body.is_empty() {
+                let (table, mut entries) = (body.try_get_u64()?, Vec::new());
+                for _ in 0..body.try_get_u32()? {
+                    let (sequence, offset) = (body.try_get_u64()?, body.try_get_u32()?);
+                    entries.push(Entry { sequence, offset, stored_bytes: body.try_get_u32()? });
+                }
+                index.tables.push((table, entries));
+            }
+            Ok(index)
+        })
+    }
+}

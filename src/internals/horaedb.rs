@@ -1,0 +1,31 @@
+//! The table log's codecs.
+
+use crate::format::envelope;
+use crate::format::horaedb::index::Index;
+use crate::format::horaedb::side::Side;
+use crate::format::horaedb::{SEGMENT_HEADER, record};
+
+/// A sound segment of `records`, with sequences from 1 and tables 0 to 2 in turn.
+pub fn segment<'a>(records: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+    let mut out = SEGMENT_HEADER.to_vec();
+    for (sequence, data) in (1..).zip(records) {
+        let end = out.len();
+        out.resize(end + record::OVERHEAD_BYTES + data.len(), 0);
+        record::encode(sequence % 3, sequence, data, &mut out[end..]);
+    }
+    out
+}
+
+/// Runs the decoders of galop's own files on `body` in a sound frame, which a fuzzer would not
+/// find. Returns the index, after checking that what is accepted encodes to the same again.
+pub fn decode_side_files(body: &[u8]) -> Vec<u8> {
+    let framed = |magic| envelope::encode(magic, |out| out.extend(body));
+    if let Ok(side) = Side::decode(&framed(b"galopTS1")) {
+        assert_eq!(Side::decode(&side.encode()), Ok(side));
+    }
+    let stored = framed(b"galopTI1");
+    if let Ok(index) = Index::decode(&stored) {
+        assert_eq!(Index::decode(&index.encode()), Ok(index));
+    }
+    stored.into()
+}

@@ -1,0 +1,228 @@
+//! What a region knows in memory: its segments, and where each table's live records are.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+use super::scan::Hole;
+use crate::error::Error;
+use crate::format::horaedb::HEADER_BYTES;
+use crate::format::horaedb::index::{Entry, Index};
+use crate::format::horaedb::side::Side;
+use crate::ids::{Sequence, TableId};
+
+/// Where a record is, in 20 bytes. Places sort by sequence.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C, packed(4))]
+pub(super) struct Place {
+    pub sequence: u64,
+    pub segment: u32,
+    pub offset: u32,
+    pub stored_bytes: u32,
+}
+
+impl Place {
+    pub fn end(&self) -> u64 {
+        u64::from(self.offset) + u64::from(self.stored_bytes)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Segment {
+    /// The file's length. `None` if it is missing.
+    pub size_bytes: Option<u64>,
+    /// Where its durable records end.
+    pub end: u64,
+    /// No sequence in it is lower than the first or higher than the last.
+    pub first_sequence: u64,
+    pub last_sequence: u64,
+    pub live_records: u64,
+    pub holes: Vec<Hole>,
+    /// What its index covers, and whether it says that the segment is sealed.
+    pub indexed: Option<(u64, bool)>,
+}
+
+impl Segment {
+    pub fn empty(size_bytes: Option<u64>) -> Self {
+        Self {
+            size_bytes,
+            end: HEADER_BYTES,
+            first_sequence: u64::MAX,
+            last_sequence: 0,
+            live_records: 0,
+            holes: Vec::new(),
+            indexed: None,
+        }
+    }
+}
+
+/// A region's state, from [`Region::status`](super::Region::status).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The highest sequence issued, if any.
+    pub last_sequence: Option<Sequence>,
+    /// How many segments there are.
+    pub segments: usize,
+    /// Their lengths, together.
+    pub size_bytes: u64,
+    /// How many tables have live records.
+    pub tables: usize,
+    /// How many records are not deleted.
+    pub live_records: u64,
+    /// The tables that hold the oldest segment that is still needed, each with the sequence up to
+    /// which it must be deleted to let that segment go.
+    pub oldest_holders: Vec<(TableId, Sequence)>,
+    /// The damage that the open found. Damage within an indexed segment shows when it is read.
+    pub damage: Vec<Error>,
+    /// Why the region takes no more writes, if it is stopped.
+    pub failure: Option<Error>,
+}
+
+#[derive(Default)]
+pub(super) struct Catalog {
+    pub segments: BTreeMap<u32, Segment>,
+    /// The deletions, and the highest durable sequence.
+    pub side: Side,
+    tables: HashMap<u64, VecDeque<Place>>,
+}
+
+impl Catalog {
+    /// Takes note of a durable record, whose segment must be there.
+    pub fn add(&mut self, table: u64, place: Place) {
+        let (id, sequence) = (place.segment, place.sequence);
+        let segment = self.segments.get_mut(&id).expect("a segment comes before its records");
+        segment.end = segment.end.max(place.end());
+        segment.first_sequence = segment.first_sequence.min(sequence);
+        segment.last_sequence = segment.last_sequence.max(sequence);
+        self.side.last_sequence = self.side.last_sequence.max(sequence);
+        if self.side.is_deleted(table, sequence) {
+            return;
+        }
+        segment.live_records += 1;
+        let places = self.tables.entry(table).or_default();
+        if places.len() == places.capacity() {
+            // Doubling would take up to 40 bytes a record.
+            places.reserve_exact(places.len() / 4 + 1);
+        }
+        match places.back() {
+            // HoraeDB can issue a sequence twice after damage.
+            Some(last) if *last > place => {
+                places.insert(places.partition_point(|other| *other < place), place)
+            }
+            _ => places.push_back(place),
+        }
+    }
+
+    /// Hides a table's durable records up to `sequence`, and returns whether there were any.
+    pub fn delete(&mut self, table: u64, sequence: u64) -> bool {
+        let Some(places) = self.tables.get_mut(&table) else { return false };
+        let mut mark = None;
+        while let Some(place) = places.pop_front_if(|place| place.sequence <= sequence) {
+            self.segments.entry(place.segment).and_modify(|segment| segment.live_records -= 1);
+            mark = Some(place.sequence);
+        }
+        if places.is_empty() {
+            self.tables.remove(&table);
+        } else if places.capacity() > places.len() + places.len() / 2 {
+            places.shrink_to(places.len() + places.len() / 4);
+        }
+        self.side.deleted.extend(mark.map(|mark| (table, mark)));
+        mark.is_some()
+    }
+
+    /// A table's places from `from` on, in order.
+    pub fn places(&self, table: u64, from: Place) -> impl Iterator<Item = Place> {
+        let rest = move |places| VecDeque::range(places, places.partition_point(|place| *place < from)..);
+        self.tables.get(&table).into_iter().flat_map(rest).copied()
+    }
+
+    /// The live records of one segment, by table.
+    fn contents(&self, id: u32) -> Vec<(u64, Vec<Entry>)> {
+        let Segment { first_sequence, last_sequence, .. } = self.segments[&id];
+        let of_table = |&table: &u64| {
+            let entries: Vec<_> = self
+                .places(table, Place { sequence: first_sequence, ..Place::default() })
+                .take_while(|place| place.sequence <= last_sequence)
+                .filter(|place| place.segment == id)
+                .map(|Place { sequence, offset, stored_bytes, .. }| Entry { sequence, offset, stored_bytes })
+                .collect();
+            (!entries.is_empty()).then_some((table, entries))
+        };
+        let mut contents: Vec<_> = self.tables.keys().filter_map(of_table).collect();
+        contents.sort_unstable_by_key(|(table, _)| *table);
+        contents
+    }
+
+    pub fn index(&self, id: u32) -> Index {
+        let Segment { end, last_sequence, .. } = self.segments[&id];
+        Index { is_sealed: self.is_sealed(id), end, last_sequence, tables: self.contents(id) }
+    }
+
+    pub fn is_sealed(&self, id: u32) -> bool {
+        self.segments.last_key_value().is_some_and(|(&last, _)| id < last)
+    }
+
+    /// The segments that nothing needs. The one with the highest sequence stays, because HoraeDB
+    /// takes its counter from it. Damage stays until it is repaired.
+    pub fn reclaimable(&self) -> Vec<u32> {
+        let highest =
+            self.segments.values().map(|segment| segment.last_sequence).max().filter(|&last| last > 0);
+        let is_idle = |segment: &Segment| {
+            segment.live_records == 0 && segment.holes.is_empty() && Some(segment.last_sequence) != highest
+        };
+        let idle = self.segments.iter().filter(|(id, segment)| self.is_sealed(**id) && is_idle(segment));
+        idle.map(|(&id, _)| id).collect()
+    }
+
+    /// Forgets the deletions that concern no segment any more, so that dropped tables cost nothing.
+    pub fn prune_deletions(&mut self) {
+        let lowest = self.segments.values().map(|segment| segment.first_sequence).min().unwrap_or(0);
+        self.side.deleted.retain(|_, mark| *mark >= lowest);
+    }
+
+    pub fn holes(&self) -> impl Iterator<Item = &Hole> {
+        self.segments.values().flat_map(|segment| &segment.holes)
+    }
+
+    pub fn status(&self) -> Status {
+        let oldest = self.segments.iter().find(|(_, segment)| segment.live_records > 0);
+        let holder =
+            |(table, entries): (u64, Vec<Entry>)| Some((TableId(table), Sequence(entries.last()?.sequence)));
+        Status {
+            last_sequence: Some(Sequence(self.side.last_sequence)).filter(|last| last.0 > 0),
+            segments: self.segments.len(),
+            size_bytes: self.segments.values().filter_map(|segment| segment.size_bytes).sum(),
+            tables: self.tables.len(),
+            live_records: self.segments.values().map(|segment| segment.live_records).sum(),
+            oldest_holders: oldest
+                .into_iter()
+                .flat_map(|(&id, _)| self.contents(id))
+                .filter_map(holder)
+                .collect(),
+            damage: self.holes().map(|hole| hole.error.clone()).collect(),
+            failure: None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn places_take_at_most_30_bytes_a_live_record_through_growth_and_deletion() {
+        let mut catalog = Catalog::default();
+        catalog.segments.insert(0, Segment::empty(None));
+        let check = |catalog: &Catalog| {
+            let places = &catalog.tables[&1];
+            assert!(places.capacity() * size_of::<Place>() <= 30 * places.len(), "{} places", places.len());
+        };
+        for sequence in 1..=5000 {
+            catalog.add(1, Place { sequence, ..Place::default() });
+            check(&catalog);
+        }
+        for sequence in 1..5000 {
+            catalog.delete(1, sequence);
+            check(&catalog);
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! A region's work behind its appends: saving deletions, removing segments and writing indexes.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use super::catalog::Catalog;
+use super::layout::Folder;
+use crate::commit::{Background, Reply};
+use crate::disk::FileCache;
+use crate::error::{Error, Result};
+
+/// What a region's owner shares with the other tasks on its core.
+pub(super) struct Files {
+    pub folder: Folder,
+    pub cache: FileCache,
+    pub catalog: RefCell<Catalog>,
+    /// Whether the catalog has deletions that the side file lacks.
+    pub is_unsaved: Cell<bool>,
+    pub is_closed: Cell<bool>,
+    /// A failure of housekeeping that the owner has not seen yet.
+    pub failure: RefCell<Option<Error>>,
+    /// Who waits for the round that is queued, if one is.
+    queued: RefCell<Option<Vec<Reply<()>>>>,
+}
+
+impl Files {
+    pub fn new(folder: Folder, catalog: Catalog, open_segments: usize) -> Rc<Self> {
+        Rc::new(Self {
+            cache: FileCache::new(folder.disk.clone(), open_segments),
+            folder,
+            catalog: RefCell::new(catalog),
+            is_unsaved: Cell::new(false),
+            is_closed: Cell::new(false),
+            failure: RefCell::default(),
+            queued: RefCell::default(),
+        })
+    }
+
+    /// Queues a round. One runs at a time, and the next serves all who asked meanwhile.
+    pub fn tidy_soon(self: &Rc<Self>, background: &mut Background, reply: Option<Reply<()>>) {
+        if self.queued.borrow().is_none() {
+            let files = self.clone();
+            background.spawn_after_others(async move { files.round().await });
+        }
+        self.queued.borrow_mut().get_or_insert_default().extend(reply);
+    }
+
+    async fn round(&self) {
+        let replies = self.queued.take().unwrap_or_default();
+        let result = self.reclaim().await;
+        self.note(&result);
+        replies.into_iter().for_each(|reply| reply.send(result.clone()));
+        if result.is_ok() {
+            self.note(&self.write_indexes(false).await);
+        }
+    }
+
+    /// After a shortage the next round does the work.
+    fn note(&self, result: &Result<()>) {
+        if let Err(error) = result
+            && !error.is_shortage()
+        {
+            self.failure.replace(Some(error.clone()));
+        }
+    }
+
+    /// Saves the deletions, and removes the segments that they free.
+    async fn reclaim(&self) -> Result<()> {
+        let freed = self.catalog.borrow().reclaimable();
+        match self.save().await {
+            // On a full disk the room has to be made first.
+            Err(error) if error.is_disk_full() && !freed.is_empty() => {
+                self.remove(&freed).await?;
+                self.save().await
+            }
+            Ok(()) => self.remove(&freed).await,
+            failed => failed,
+        }
+    }
+
+    async fn save(&self) -> Result<()> {
+        if !self.is_unsaved.replace(false) {
+            return Ok(());
+        }
+        let side = self.catalog.borrow().side.encode();
+        let result = self.folder.disk.replace(&self.folder.side_path(), side).await;
+        result.inspect_err(|_| self.is_unsaved.set(true))
+    }
+
+    async fn remove(&self, ids: &[u32]) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let Folder { disk, path: directory, .. } = &self.folder;
+        // An index without its segment would pass for a loss, so the indexes go first.
+        for path in [Folder::index_path, Folder::segment_path] {
+            for &id in ids {
+                disk.remove(&path(&self.folder, id)).await?;
+            }
+            disk.sync_directory(directory).await?;
+        }
+        self.cache.clear();
+        let mut catalog = self.catalog.borrow_mut();
+        catalog.segments.retain(|id, _| ids.binary_search(id).is_err());
+        catalog.prune_deletions();
+        Ok(())
+    }
+
+    /// Indexes the sealed segments, and the last one too if asked. A damaged segment gets no index,
+    /// so that every open finds the damage again.
+    pub async fn write_indexes(&self, with_last: bool) -> Result<()> {
+        loop {
+            let (id, index) = {
+                let catalog = self.catalog.borrow();
+                let due = catalog.segments.iter().find(|&(&id, segment)| {
+                    let is_sealed = catalog.is_sealed(id);
+                    (is_sealed || with_last)
+                        && segment.size_bytes.is_some()
+                        && segment.holes.is_empty()
+                        && segment.indexed != Some((segment.end, is_sealed))
+                });
+                let Some((&id, _)) = due else { return Ok(()) };
+                (id, catalog.index(id))
+            };
+            // It leaves out what is deleted, so the deletions must be durable before it.
+            self.save().await?;
+            self.folder.disk.replace(&self.folder.index_path(id), index.encode()).await?;
+            let indexed = Some((index.end, index.is_sealed));
+            self.catalog.borrow_mut().segments.entry(id).and_modify(|segment| segment.indexed = indexed);
+        }
+    }
+}

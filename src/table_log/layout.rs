@@ -1,0 +1,164 @@
+//! The names of a store's files.
+//!
+//! HoraeDB ignores every name in a region but those that start with `seg_`, and fails on one of
+//! those that is not a segment. So nothing of galop's own starts that way.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use crate::disk::{Access, BLOCK_BYTES, Disk, Entry, File};
+use crate::error::{Error, Result};
+use crate::format::horaedb::index::Index;
+use crate::format::horaedb::side::Side;
+use crate::ids::RegionId;
+
+pub(super) const LOCK_FILE: &str = "table-log.lock";
+const SEGMENT: &str = "seg_";
+const INDEX: &str = "index_";
+/// Offsets are kept in 32 bits.
+pub(super) const SEGMENT_LIMIT_BYTES: u64 = u32::MAX as u64;
+
+/// A number as it is in a name: decimal and unpadded.
+fn number<T: std::str::FromStr + ToString>(text: &str) -> Option<T> {
+    text.parse().ok().filter(|number: &T| number.to_string() == text)
+}
+
+pub(super) fn region_of(directory: &Path) -> Option<RegionId> {
+    number(directory.file_name()?.to_str()?).map(RegionId)
+}
+
+pub(super) fn segment_of(name: &str) -> Option<u32> {
+    number(name.strip_prefix(SEGMENT)?)
+}
+
+pub(super) async fn list_regions(disk: &Disk, root: &Path) -> Result<Vec<RegionId>> {
+    let directories = disk.list(root).await?.into_iter().filter(|entry| entry.is_directory);
+    let mut regions: Vec<_> = directories.filter_map(|entry| number(&entry.name).map(RegionId)).collect();
+    regions.sort();
+    Ok(regions)
+}
+
+/// Whether `root` is the directory of a store, galop's or HoraeDB's.
+pub(super) async fn is_store(disk: &Disk, root: &Path) -> Result<bool> {
+    if !disk.stat(root).await?.is_some_and(|entry| entry.is_directory) {
+        return Ok(false);
+    }
+    if disk.stat(&root.join(LOCK_FILE)).await?.is_some() {
+        return Ok(true);
+    }
+    for region in list_regions(disk, root).await? {
+        if !Folder::new(disk.clone(), root, region).list().await?.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// A segment of which the file, the index or both exist.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Listed {
+    pub id: u32,
+    /// The file's length, which is its capacity.
+    pub size_bytes: Option<u64>,
+    pub has_index: bool,
+    pub is_last: bool,
+}
+
+/// A region's directory, which need not exist.
+#[derive(Clone)]
+pub(super) struct Folder {
+    pub disk: Disk,
+    pub path: PathBuf,
+    pub region: RegionId,
+    /// A segment under another name, which then stands alone as segment 0.
+    pub loose: Option<PathBuf>,
+}
+
+impl Folder {
+    pub fn new(disk: Disk, root: &Path, region: RegionId) -> Self {
+        Self { disk, path: root.join(region.to_string()), region, loose: None }
+    }
+
+    pub fn segment_path(&self, id: u32) -> PathBuf {
+        self.loose.clone().unwrap_or_else(|| self.path.join(format!("{SEGMENT}{id}")))
+    }
+
+    pub fn index_path(&self, id: u32) -> PathBuf {
+        self.path.join(format!("{INDEX}{id}"))
+    }
+
+    pub fn side_path(&self) -> PathBuf {
+        self.path.join("galop.side")
+    }
+
+    /// The segments, in order.
+    pub async fn list(&self) -> Result<Vec<Listed>> {
+        let entries = match &self.loose {
+            Some(path) => {
+                let renamed = |entry| Entry { name: format!("{SEGMENT}0"), ..entry };
+                self.disk.stat(path).await?.map(renamed).into_iter().collect()
+            }
+            None => match self.disk.list(&self.path).await {
+                Err(error) if error.is_missing_file() => Vec::new(),
+                entries => entries?,
+            },
+        };
+        let mut found = BTreeMap::new();
+        for entry in entries {
+            let blank = |id| Listed { id, size_bytes: None, has_index: false, is_last: false };
+            if let Some(id) = segment_of(&entry.name) {
+                Error::check_size("a segment", entry.size_bytes as usize, SEGMENT_LIMIT_BYTES as usize)?;
+                found.entry(id).or_insert(blank(id)).size_bytes = Some(entry.size_bytes);
+            } else if let Some(id) = entry.name.strip_prefix(INDEX).and_then(number) {
+                found.entry(id).or_insert(blank(id)).has_index = true;
+            } else if entry.name.strip_prefix(SEGMENT).is_some_and(|id| id.parse::<u64>().is_ok()) {
+                let cause = "a segment's number must be unpadded and below 2^32".to_owned();
+                return Err(Error::Mismatch { path: self.path.join(entry.name), cause });
+            }
+        }
+        if let Some(mut last) = found.last_entry() {
+            last.get_mut().is_last = true;
+        }
+        Ok(found.into_values().collect())
+    }
+
+    pub async fn read_side(&self) -> Result<Side> {
+        if self.loose.is_some() {
+            return Ok(Side::default());
+        }
+        Ok(self.disk.read_decoded(&self.side_path(), Side::decode).await?.unwrap_or_default())
+    }
+
+    /// A segment's index, if it has one.
+    pub async fn read_index(&self, listed: Listed) -> Result<Option<Index>> {
+        if !listed.has_index {
+            return Ok(None);
+        }
+        self.disk.read_decoded(&self.index_path(listed.id), Index::decode).await
+    }
+
+    /// Opens a segment of `size_bytes`. A direct write covers whole blocks, and would lengthen a
+    /// segment that does not end on one.
+    pub async fn open_segment(&self, id: u32, size_bytes: u64, access: Access) -> Result<File> {
+        let path = self.segment_path(id);
+        match size_bytes % BLOCK_BYTES as u64 {
+            0 => self.disk.open_direct(&path, access).await,
+            _ => self.disk.open(&path, access).await,
+        }
+    }
+
+    /// Creates or replaces a segment with what `fill` writes.
+    pub async fn write_segment(&self, id: u32, fill: impl AsyncFnOnce(&File) -> Result<()>) -> Result<()> {
+        self.disk.replace_through(&self.path.join("segment.tmp"), &self.segment_path(id), fill).await
+    }
+
+    /// Copies a part of a segment into a file beside it.
+    pub async fn save_aside(&self, id: u32, file: &File, range: Range<u64>, label: &str) -> Result<PathBuf> {
+        self.disk.save_aside_as(&self.path.join(format!("saved_{id}")), file, range, label).await
+    }
+
+    pub fn missing(&self, id: u32) -> Error {
+        Error::damaged(&self.segment_path(id), 0, None, "the segment is missing, though its index is there")
+    }
+}

@@ -1,0 +1,101 @@
+//! Opening a region after any kind of stop. Only what no index covers is scanned.
+
+use std::ops::Range;
+
+use super::catalog::{Catalog, Place, Segment};
+use super::layout::{Folder, Listed};
+use super::scan::{Scanner, Step};
+use crate::disk::{Access, Window};
+use crate::error::Result;
+use crate::format::horaedb::index::{Entry, Index};
+
+/// The region's records, all durable, and the torn bytes that follow them in the last segment.
+pub(super) async fn recover(folder: &Folder) -> Result<(Catalog, Range<u64>)> {
+    // The last process may have died with names, or their removal, unsynced.
+    folder.disk.sync_directory(&folder.path).await?;
+    let (mut catalog, mut torn) = (Catalog::default(), 0..0);
+    catalog.side = folder.read_side().await?;
+    for listed in folder.list().await? {
+        catalog.segments.insert(listed.id, Segment::empty(listed.size_bytes));
+        let index = match folder.read_index(listed).await {
+            Err(error) if error.is_damage() => {
+                tracing::warn!(error = error.to_string(), "rebuilding an index");
+                None
+            }
+            index => index?,
+        };
+        if let Some(index) = &index {
+            load(&mut catalog, listed.id, index);
+        }
+        if listed.size_bytes.is_some() && !index.is_some_and(|index| index.is_sealed && !listed.is_last) {
+            torn = scan(folder, &mut catalog, listed).await?;
+        }
+    }
+    Ok((catalog, torn))
+}
+
+fn load(catalog: &mut Catalog, id: u32, index: &Index) {
+    // It leaves out deleted records, whose sequences are only known to follow the last segment's.
+    let first_sequence = catalog.segments.values().map(|segment| segment.last_sequence).max().unwrap_or(0);
+    catalog.side.last_sequence = catalog.side.last_sequence.max(index.last_sequence);
+    catalog.segments.entry(id).and_modify(|segment| {
+        (segment.first_sequence, segment.last_sequence) = (first_sequence, index.last_sequence);
+        (segment.end, segment.indexed) = (index.end, Some((index.end, index.is_sealed)));
+    });
+    for (table, entries) in &index.tables {
+        for &Entry { sequence, offset, stored_bytes } in entries {
+            catalog.add(*table, Place { sequence, segment: id, offset, stored_bytes });
+        }
+    }
+}
+
+/// Adds the records that follow the indexed ones, and makes them durable.
+async fn scan(folder: &Folder, catalog: &mut Catalog, listed: Listed) -> Result<Range<u64>> {
+    let start = catalog.segments[&listed.id].indexed.map_or(0, |(end, _)| end);
+    let file = folder.open_segment(listed.id, listed.size_bytes.unwrap_or(0), Access::Write).await?;
+    let mut scanner = Scanner::new(Window::open(file.clone()).await?, start, !listed.is_last);
+    let before = catalog.segments.values().map(|segment| segment.last_sequence).max().unwrap_or(0);
+    (scanner.offset, scanner.last_sequence) = (start, before);
+    let mut holes = Vec::new();
+    loop {
+        match scanner.next().await? {
+            Step::Record(stored) => {
+                let (sequence, offset) = (stored.prefix.sequence, stored.offset as u32);
+                let stored_bytes = stored.bytes.len() as u32;
+                catalog
+                    .add(stored.prefix.table, Place { sequence, segment: listed.id, offset, stored_bytes });
+            }
+            Step::Hole(hole) => {
+                tracing::error!(error = hole.error.to_string(), "found damage; the other records are served");
+                // What it held may have been acknowledged, so those numbers are spent.
+                let last = hole.sequences.end.saturating_sub(1);
+                catalog.side.last_sequence = catalog.side.last_sequence.max(last);
+                holes.push(hole);
+            }
+            Step::End => break,
+        }
+    }
+    if listed.is_last {
+        file.rewrite(start, scanner.offset.min(scanner.window.len())).await?;
+    }
+    file.sync().await?;
+    catalog
+        .segments
+        .entry(listed.id)
+        .and_modify(|segment| (segment.end, segment.holes) = (scanner.offset, holes));
+    if listed.is_last { scanner.leftover().await } else { Ok(0..0) }
+}
+
+/// Saves the torn bytes of a segment of `size_bytes` aside and clears them, so that no later record
+/// can bring them back. Safe to repeat after a shortage.
+pub(super) async fn clear_torn(folder: &Folder, id: u32, size_bytes: u64, torn: Range<u64>) -> Result<()> {
+    let file = folder.open_segment(id, size_bytes, Access::Write).await?;
+    let saved = folder.save_aside(id, &file, torn.clone(), "torn").await?;
+    file.clear_from(torn.start, size_bytes).await?;
+    tracing::warn!(
+        ?saved,
+        size_bytes = torn.end - torn.start,
+        "cleared a torn write from the end of the log"
+    );
+    Ok(())
+}

@@ -1,0 +1,160 @@
+//! Mending a store that no writer has open.
+//!
+//! Every change is crash-safe, and a repair that was interrupted is finished by the next one.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use super::layout::{Folder, LOCK_FILE, Listed, is_store, list_regions};
+use super::scan::{Scanner, Step};
+use super::survey::survey;
+use crate::disk::{Disk, File, Spool, absolute};
+use crate::error::{Error, Result};
+use crate::format::horaedb::SEGMENT_HEADER;
+use crate::format::horaedb::side::Side;
+use crate::runtime::block_on;
+
+/// Finds what is wrong with a store, and mends it. Every sound record stays. Its calls block.
+#[must_use]
+pub struct Repair<'a> {
+    directory: PathBuf,
+    progress: Box<dyn FnMut(u64) + 'a>,
+}
+
+/// One change that a [`Repair`] makes. A file that it replaces or removes is kept beside its own,
+/// under a name that ends in `.damaged`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each has the file, and the first thing that is wrong with it")]
+pub enum RepairStep {
+    /// Write a segment again with only its sound records, all of which HoraeDB then sees too.
+    #[non_exhaustive]
+    Rewrite { path: PathBuf, cause: Error },
+    /// Give up a segment that is missing, and the records that it held.
+    #[non_exhaustive]
+    Forget { path: PathBuf, cause: Error },
+    /// Remove an index, which the next open builds again.
+    #[non_exhaustive]
+    RemoveIndex { path: PathBuf, cause: Error },
+    /// Replace a side file. Deleted records in segments that still exist may be back.
+    #[non_exhaustive]
+    ResetDeletions { path: PathBuf, cause: Error },
+}
+
+impl fmt::Display for RepairStep {
+    /// Writes it as an instruction, such as `remove the index …`.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (action, path, cause) = match self {
+            Self::Rewrite { path, cause } => ("keep a copy of, and rewrite without its damage,", path, cause),
+            Self::Forget { path, cause } => ("give up the records of", path, cause),
+            Self::RemoveIndex { path, cause } => ("have the next open rebuild", path, cause),
+            Self::ResetDeletions { path, cause } => ("give up the deletions in", path, cause),
+        };
+        write!(f, "{action} {} ({cause})", path.display())
+    }
+}
+
+impl<'a> Repair<'a> {
+    /// A repair of the store in `directory`.
+    pub fn new(directory: impl AsRef<Path>) -> Self {
+        Self { directory: directory.as_ref().to_owned(), progress: Box::new(|_| ()) }
+    }
+
+    /// Who is told how many more bytes were read.
+    pub fn progress(self, progress: impl FnMut(u64) + 'a) -> Self {
+        Self { progress: Box::new(progress), ..self }
+    }
+
+    /// What [`apply`](Self::apply) would do. It changes nothing.
+    pub fn plan(self) -> Result<Vec<RepairStep>> {
+        block_on(self.run(&Disk::blocking(), false))
+    }
+
+    /// Makes the changes, and returns them.
+    ///
+    /// # Errors
+    /// [`Error::Locked`] if the store has a writer.
+    pub fn apply(self) -> Result<Vec<RepairStep>> {
+        block_on(self.run(&Disk::blocking(), true))
+    }
+
+    pub(super) async fn run(mut self, disk: &Disk, apply: bool) -> Result<Vec<RepairStep>> {
+        let root = absolute(&self.directory)?;
+        if !is_store(disk, &root).await? {
+            return Err(Error::NotFound { what: "table log's top directory", path: self.directory });
+        }
+        let _lock = if apply { Some(disk.lock_directory(&root, LOCK_FILE).await?) } else { None };
+        let mut steps = Vec::new();
+        for region in list_regions(disk, &root).await? {
+            steps.extend(mend(&Folder::new(disk.clone(), &root, region), apply, &mut self.progress).await?);
+        }
+        Ok(steps)
+    }
+}
+
+impl fmt::Debug for Repair<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Repair").field("directory", &self.directory).finish_non_exhaustive()
+    }
+}
+
+async fn mend(folder: &Folder, apply: bool, progress: &mut dyn FnMut(u64)) -> Result<Vec<RepairStep>> {
+    let (summary, disk) = (survey(folder, None, progress).await?, &folder.disk);
+    let problem = |path: PathBuf| {
+        let is_there = |error: &&Error| matches!(error, Error::Damaged(damage) if damage.path == path);
+        summary.problems.iter().find(is_there).cloned().map(|cause| (path, cause))
+    };
+    let mut steps = Vec::from_iter(
+        problem(folder.side_path()).map(|(path, cause)| RepairStep::ResetDeletions { path, cause }),
+    );
+    if apply && !summary.problems.is_empty() {
+        let side = if steps.is_empty() {
+            folder.read_side().await?
+        } else {
+            disk.move_aside(&folder.side_path(), "damaged").await?;
+            Side::default()
+        };
+        // First, since the damage that shows which sequences are spent is about to go.
+        let last_sequence = summary.last_sequence.map_or(0, |last| last.0);
+        disk.replace(&folder.side_path(), Side { last_sequence, ..side }.encode()).await?;
+    }
+    for listed in folder.list().await? {
+        let step = match (problem(folder.segment_path(listed.id)), problem(folder.index_path(listed.id))) {
+            (Some((path, cause)), _) if listed.size_bytes.is_none() => RepairStep::Forget { path, cause },
+            (Some((path, cause)), _) => RepairStep::Rewrite { path, cause },
+            (None, Some((path, cause))) => RepairStep::RemoveIndex { path, cause },
+            (None, None) => continue,
+        };
+        if apply && listed.has_index {
+            disk.move_aside(&folder.index_path(listed.id), "damaged").await?;
+        }
+        if apply && matches!(step, RepairStep::Rewrite { .. }) {
+            rewrite(folder, listed).await?;
+        }
+        steps.push(step);
+    }
+    Ok(steps)
+}
+
+async fn rewrite(folder: &Folder, listed: Listed) -> Result<()> {
+    // Read as sealed, so that the records behind zeros are found too.
+    let mut scanner = Scanner::open(folder, Listed { is_last: false, ..listed }, 0).await?;
+    let (size_bytes, used) = (scanner.window.len(), 0..scanner.window.nonzero_end(0..u64::MAX).await?);
+    folder.save_aside(listed.id, scanner.window.file(), used, "damaged").await?;
+    let fill = async |draft: &File| {
+        let mut out = Spool::new(draft);
+        out.write(SEGMENT_HEADER).await?;
+        loop {
+            match scanner.next().await? {
+                Step::Record(stored) if stored.record(scanner.path()).is_ok() => {
+                    out.write(&stored.bytes).await?
+                }
+                Step::End => break,
+                _ => {}
+            }
+        }
+        let end = out.finish().await?;
+        draft.set_len(size_bytes.max(end)).await
+    };
+    folder.write_segment(listed.id, fill).await
+}

@@ -1,0 +1,190 @@
+//! An open store: its lock, and one task per region.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use futures_util::FutureExt;
+use tokio::sync::{Semaphore, mpsc};
+
+use super::layout::{Folder, LOCK_FILE, is_store, list_regions};
+use super::options::Options;
+use super::owner::{Owner, Request};
+use super::region::Region;
+use crate::commit::{Closing, Mailbox, Pending, Reply, drive, mailbox, reply};
+use crate::disk::{Access, BLOCK_BYTES, Disk, absolute};
+use crate::error::{Error, Result};
+use crate::ids::RegionId;
+use crate::runtime::{Core, Engine, IoMode, Task};
+
+/// Regions that open or close at once, which bounds the descriptors that takes.
+const CONCURRENT_OPENS: usize = 8;
+
+/// A directory of regions, open for writing. One process at a time can hold it.
+///
+/// Handles are cheap to clone and work from any thread or executor. When the last [`Store`],
+/// [`Region`] and [`Reader`](super::Reader) is dropped the store closes, and the drop waits for
+/// that unless it happens on a core. Call [`close`](Self::close) to see whether it succeeded.
+#[derive(Clone)]
+pub struct Store(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    directory: PathBuf,
+    pub options: Options,
+    io_mode: IoMode,
+    engine: Engine,
+    turns: Arc<Semaphore>,
+    /// `None` once the store is closed.
+    running: Mutex<Option<Running>>,
+    /// Last, so that the mailboxes are closed before its drop waits.
+    closing: Closing,
+}
+
+struct Running {
+    regions: BTreeMap<RegionId, Arc<Slot>>,
+    /// To the task that holds the lock.
+    tasks: mpsc::UnboundedSender<Task<Result<()>>>,
+}
+
+/// The way to one region's owner.
+pub(super) struct Slot {
+    pub mailbox: Mailbox<Request>,
+    pub core: Core,
+}
+
+impl Store {
+    /// Opens the store in `directory`, or creates it. [`Options`] has the other ways.
+    pub async fn open(directory: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open(directory).await
+    }
+
+    pub(super) async fn start(options: Options, directory: &Path) -> Result<Self> {
+        let directory = absolute(directory)?;
+        let engine = options.engine.clone().map_or_else(Engine::shared, Ok)?;
+        let (opened, store) = reply();
+        engine.core(0).spawn(move |disk| supervise(disk, engine, directory, options, opened));
+        store.await
+    }
+
+    fn running(&self) -> MutexGuard<'_, Option<Running>> {
+        self.0.running.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A handle on any region. Its files are created by its first append, and by nothing else.
+    pub fn region(&self, id: impl Into<RegionId>) -> Result<Region> {
+        let (id, mut running) = (id.into(), self.running());
+        let running = running.as_mut().ok_or(Error::Closed)?;
+        if !running.regions.contains_key(&id) {
+            // A region without files cannot fail to open.
+            drop(self.start_region(running, id, false));
+        }
+        Ok(Region::new(self.clone(), id, running.regions[&id].clone()))
+    }
+
+    /// The regions that were there at the open or have been asked for since, in order.
+    pub fn regions(&self) -> impl ExactSizeIterator<Item = Region> + use<> {
+        let handle = |(&id, slot): (&RegionId, &Arc<Slot>)| Region::new(self.clone(), id, slot.clone());
+        self.running().iter().flat_map(|running| &running.regions).map(handle).collect::<Vec<_>>().into_iter()
+    }
+
+    fn start_region(&self, running: &mut Running, id: RegionId, exists: bool) -> Pending<()> {
+        let Shared { directory, options, engine, turns, .. } = &*self.0;
+        let (directory, options, turns) = (directory.clone(), options.clone(), turns.clone());
+        let ((mailbox, mut inbox), (ready, opened)) = (mailbox(options.queue_bytes), reply());
+        let core = engine.core(engine.place(1));
+        let task = core.spawn(move |disk| async move {
+            let turn = turns.acquire().await;
+            let owner = Box::pin(Owner::open(Folder::new(disk, &directory, id), options, exists)).await;
+            drop(turn);
+            ready.send(owner.as_ref().map(drop).map_err(Error::clone));
+            let mut owner = owner?;
+            drive(&mut owner, &mut inbox).await;
+            let _turn = turns.acquire().await;
+            Box::pin(owner.close()).await
+        });
+        // The receiver outlives every sender, but for a simulated crash.
+        let _ = running.tasks.send(task);
+        running.regions.insert(id, Arc::new(Slot { mailbox, core }));
+        opened
+    }
+
+    /// The store's directory, as an absolute path.
+    pub fn directory(&self) -> &Path {
+        &self.0.directory
+    }
+
+    /// How the store reaches its disk.
+    pub fn io_mode(&self) -> IoMode {
+        self.0.io_mode
+    }
+
+    /// The cores that the store runs on.
+    pub fn engine(&self) -> &Engine {
+        &self.0.engine
+    }
+
+    /// Finishes what is queued, completes the indexes and releases the lock. Every handle then
+    /// answers [`Error::Closed`].
+    ///
+    /// # Errors
+    /// The first failure of any region, now or earlier. The store is closed all the same.
+    pub async fn close(&self) -> Result<()> {
+        let running = self.running().take();
+        running.into_iter().flat_map(|running| running.regions).for_each(|(_, slot)| slot.mailbox.close());
+        self.0.closing.wait().await
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").field("directory", &self.0.directory).finish_non_exhaustive()
+    }
+}
+
+/// Holds the lock from before the first region opens until the last has closed.
+async fn supervise(disk: Disk, engine: Engine, directory: PathBuf, options: Options, opened: Reply<Store>) {
+    let locked = async {
+        if !options.create && !is_store(&disk, &directory).await? {
+            return Err(Error::NotFound { what: "table log", path: directory.clone() });
+        }
+        let lock = disk.lock_directory(&directory, LOCK_FILE).await?;
+        let is_direct = disk.open_direct(lock.path(), Access::Read).await?.is_direct();
+        Ok((lock, is_direct, list_regions(&disk, &directory).await?))
+    };
+    let (lock, is_direct, regions) = match locked.await {
+        Ok(locked) => locked,
+        Err(error) => return opened.send(Err(error)),
+    };
+    let ((closed, closing), (sender, mut tasks)) = (Closing::new(), mpsc::unbounded_channel());
+    let io_mode = engine.io_mode(is_direct && options.segment_bytes.is_multiple_of(BLOCK_BYTES as u64));
+    let (turns, running) = (Arc::new(Semaphore::new(CONCURRENT_OPENS)), Mutex::new(None));
+    let store = Store(Arc::new(Shared { directory, options, io_mode, engine, turns, running, closing }));
+
+    let mut running = Running { regions: BTreeMap::new(), tasks: sender };
+    let openings: Vec<_> = regions.into_iter().map(|id| store.start_region(&mut running, id, true)).collect();
+    *store.running() = Some(running);
+    let mut recovered = Ok(());
+    for opening in openings {
+        recovered = recovered.and(opening.await);
+    }
+    // A failed open is answered only when the lock is free again.
+    let failed = match recovered.map(move |()| store) {
+        Ok(store) => {
+            opened.send(Ok(store));
+            None
+        }
+        Err(error) => Some((opened, error)),
+    };
+    let mut result = Ok(());
+    while let Some(task) = tasks.recv().await {
+        // The lock must outlast the other regions even if one has panicked.
+        result = result.and(AssertUnwindSafe(task).catch_unwind().await.unwrap_or(Err(Error::Closed)));
+    }
+    drop(lock);
+    closed.send(result);
+    if let Some((opened, error)) = failed {
+        opened.send(Err(error));
+    }
+}

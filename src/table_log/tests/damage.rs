@@ -1,0 +1,150 @@
+//! Damage is reported, never cut and never served, and `repair` keeps all that is sound.
+
+use super::*;
+use crate::Error;
+use crate::disk::sim::Crash;
+use crate::table_log::{Repair, RepairStep};
+
+/// Three records to a segment.
+fn tiny() -> Options {
+    Options::new().segment_bytes(320)
+}
+
+fn filled(options: &Options, count: u64, is_closed: bool) -> SimDisk {
+    let sim = SimDisk::new(0);
+    live(&sim, options, async |store, region| {
+        fill(&region, 1..=count).await;
+        if is_closed {
+            store.close().await.unwrap();
+        }
+    });
+    sim.restart(Crash::Process);
+    sim
+}
+
+fn repair(sim: &SimDisk, apply: bool) -> Vec<RepairStep> {
+    block_on(Repair::new(DIRECTORY).run(&sim.disk(), apply)).unwrap()
+}
+
+#[test]
+fn a_flipped_bit_costs_only_its_record_and_is_reported() {
+    for (name, first, is_closed) in [("seg_0", 1, true), ("seg_1", 4, true), ("seg_1", 4, false)] {
+        let original = filled(&tiny(), 6, is_closed).files();
+        // Every bit of the header and the prefixes, and some of the data.
+        for bit in (0..311 * 8).filter(|bit| (bit / 8 + 89) % 100 < 26 || bit / 8 < 11 || bit % 61 == 0) {
+            let sim = SimDisk::new(0);
+            original.iter().for_each(|(path, bytes)| sim.put(path, Some(bytes)));
+            sim.edit(file(name), |bytes| bytes[bit / 8] ^= 1 << (bit % 8));
+            let (damaged, hit) = (
+                sim.files()[&file(name)].clone(),
+                (bit / 8).checked_sub(11).map(|at| first + at as u64 / 100),
+            );
+            live(&sim, &tiny(), async |_, region| {
+                let found = sequences(region.scan()).await;
+                let sound: Vec<_> = (1..=6).filter(|&sequence| Some(sequence) != hit).collect();
+                assert_eq!(found.iter().flatten().copied().collect::<Vec<_>>(), sound, "{name}, bit {bit}");
+                assert_eq!(found.len(), sound.len() + 1, "{name}, bit {bit}");
+                if let Some(hit) = hit {
+                    assert!(sequences(region.read_range(TableId(hit % 2), ..)).await.contains(&None));
+                }
+                assert!(region.append(TableId(0), payload(0)).await.unwrap().0 > 6);
+            });
+            assert_eq!(sim.files()[&file(name)], damaged, "{name}, bit {bit}");
+        }
+    }
+}
+
+#[test]
+fn a_torn_tail_is_saved_aside_and_its_records_never_return() {
+    let options = Options::new().segment_bytes(8192);
+    let sim = filled(&options, 20, false);
+    sim.edit(file("seg_0"), |bytes| bytes[512..1024].fill(0));
+    assert_eq!(survey(&sim, 0).segments[0].torn_tail, 511..2011);
+    live(&sim, &options, async |_, region| fill(&region, 6..=11).await);
+    sim.restart(Crash::Power);
+    live(&sim, &options, async |_, region| assert_eq!(sequences(region.scan()).await, all(1..=11)));
+    assert_eq!(
+        (sim.files()[&file("saved_0.511.torn")].len(), sim.files()[&file("seg_0")].len()),
+        (1500, 8192)
+    );
+}
+
+#[test]
+fn zeros_are_damage_where_an_index_or_a_later_segment_vouches() {
+    for (count, is_closed) in [(20, true), (100, false)] {
+        let options = Options::new().segment_bytes(8192);
+        let sim = filled(&options, count, is_closed);
+        if !is_closed {
+            sim.put(file("index_0"), None);
+        }
+        sim.edit(file("seg_0"), |bytes| bytes[512..1024].fill(0));
+        live(&sim, &options, async |_, region| {
+            assert_eq!(sequences(region.scan()).await, [all(1..=5), vec![None], all(12..=count)].concat());
+        });
+    }
+}
+
+#[test]
+fn a_short_or_missing_segment_is_reported() {
+    for contents in [None, Some(211), Some(0)] {
+        let sim = filled(&tiny(), 9, true);
+        let kept = contents.map(|len| sim.files()[&file("seg_1")][..len].to_vec());
+        sim.put(file("seg_1"), kept.as_deref());
+        assert!(
+            matches!(&survey(&sim, 0).problems[0], Error::Damaged(damage) if damage.path == file("seg_1"))
+        );
+        live(&sim, &tiny(), async |store, region| {
+            assert!(sequences(region.scan()).await.contains(&None));
+            assert!(sequences(region.read_range(TableId(0), ..)).await.ends_with(&[None, Some(8)]));
+            store.close().await.unwrap();
+        });
+        assert_eq!(repair(&sim, true).len(), 1);
+        assert!(survey(&sim, 0).problems.is_empty());
+    }
+}
+
+#[test]
+fn a_garbled_index_is_rebuilt_and_a_garbled_side_file_is_refused() {
+    let sim = filled(&tiny(), 9, true);
+    live(&sim, &tiny(), async |store, region| {
+        region.delete_up_to(TableId(0), crate::Sequence(2)).await.unwrap();
+        store.close().await.unwrap();
+    });
+    sim.edit(file("index_1"), |bytes| bytes[30] ^= 1);
+    assert_eq!(survey(&sim, 0).problems.len(), 1);
+    live(&sim, &tiny(), async |store, region| {
+        assert_eq!(sequences(region.read_range(TableId(0), ..)).await, all([4, 6, 8]));
+        store.close().await.unwrap();
+    });
+    assert!(survey(&sim, 0).problems.is_empty());
+
+    sim.edit(file("galop.side"), |bytes| bytes[9] ^= 1);
+    let opened = simulate(&sim, async |engine| tiny().engine(engine).open(DIRECTORY).await.map(drop));
+    assert!(matches!(opened, Err(Error::Damaged(damage)) if damage.path == file("galop.side")));
+    assert!(matches!(
+        repair(&sim, true)[..],
+        [RepairStep::ResetDeletions { .. }, RepairStep::RemoveIndex { .. }, ..]
+            | [RepairStep::ResetDeletions { .. }]
+    ));
+    live(&sim, &tiny(), async |_, region| assert_eq!(sequences(region.scan()).await, all(1..=9)));
+}
+
+#[test]
+fn simulation_of_a_repair_that_crashes_keeps_every_sound_record_and_the_counter() {
+    for steps in 0..70 {
+        let sim = filled(&tiny(), 9, true);
+        sim.edit(file("seg_0"), |bytes| bytes[150] ^= 1);
+        sim.edit(file("seg_2"), |bytes| bytes[250] ^= 1);
+        let before = sim.files();
+        assert_eq!((repair(&sim, false).len(), sim.files()), (2, before.clone()));
+        sim.die_after(steps * 2);
+        let _ = block_on(Repair::new(DIRECTORY).run(&sim.disk(), true));
+        sim.restart(Crash::Power);
+        repair(&sim, true);
+        assert_eq!(sim.files()[&file("saved_0.0.damaged")], before[&file("seg_0")][..311]);
+        live(&sim, &tiny(), async |_, region| {
+            assert_eq!(sequences(region.scan()).await, all([1, 3, 4, 5, 6, 7, 8]));
+            assert!(region.append(TableId(0), "next").await.unwrap().0 > 9);
+        });
+    }
+}

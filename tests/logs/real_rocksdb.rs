@@ -1,0 +1,128 @@
+//! Against Debian's RocksDB, through its `ldb`. `.ci/outside/rocksdb.sh` runs these.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::Path;
+
+use galop::block_log::{Inspector, Operation, Options, WriteBatch};
+use galop::{Error, block_on};
+use tempfile::TempDir;
+
+use crate::common::{Ran, Run, galop, piped, scratch};
+
+fn ldb(database: &Path, args: &[&str]) -> Ran {
+    piped("ldb").arg(format!("--db={}", database.display())).args(args).run().exits(0)
+}
+
+fn empty_database() -> TempDir {
+    let database = scratch();
+    ldb(database.path(), &["--create_if_missing", "load"]);
+    database
+}
+
+/// What the database holds once it has replayed its logs.
+fn contents(database: &Path) -> Vec<String> {
+    ldb(database, &["scan"]).text().lines().map(str::to_owned).collect()
+}
+
+/// Values that end at every distance from a block's end, span blocks, and do not compress.
+fn value(index: u64) -> String {
+    let mut rng = fastrand::Rng::with_seed(index);
+    (0..if index % 50 == 7 { 90_000 } else { rng.usize(..700) }).map(|_| rng.alphanumeric()).collect()
+}
+
+#[test]
+#[ignore = "needs ldb"]
+fn ldb_reads_and_a_database_replays_every_form() {
+    let plain = Options::new().log_bytes(400_000);
+    for options in
+        [plain.clone(), plain.clone().recyclable(true), plain.clone().zstd(true), plain.zero_ahead(true)]
+    {
+        let database = empty_database();
+        let store = block_on(options.open(database.path())).unwrap();
+        for index in 0..400 {
+            let batch =
+                WriteBatch::new().put(format!("key{index:03}"), value(index)).put("gone", "").delete("gone");
+            block_on(store.write(&batch)).unwrap();
+        }
+        let range = Operation::DeleteRange { family: 0, begin: "key000".into(), end: "key010".into() };
+        block_on(store.write(&WriteBatch::new().with(range))).unwrap();
+
+        // Zeros follow the records while the store is open, as they would after a crash.
+        let mut batches = Vec::new();
+        for log in Inspector::open(database.path()).unwrap().logs().unwrap() {
+            let dumped =
+                piped("ldb").arg("dump_wal").arg(format!("--walfile={}", log.path.display())).run().exits(0);
+            assert_eq!(dumped.stderr, "", "{options:?}");
+            batches.extend(
+                dumped.text().lines().map(|line| line.split(',').next().unwrap().parse::<u64>().unwrap()),
+            );
+        }
+        assert_eq!(batches, (0..=400).map(|index| 1 + 3 * index).collect::<Vec<_>>(), "{options:?}");
+        block_on(store.close()).unwrap();
+        let expected: Vec<_> = (10..400).map(|index| format!("key{index:03} : {}", value(index))).collect();
+        assert!(contents(database.path()) == expected, "{options:?}");
+    }
+}
+
+/// Makes `ldb` open the database in one of RocksDB's recovery modes.
+fn set_recovery(database: &Path, mode: &str) {
+    for path in std::fs::read_dir(database).unwrap().map(|entry| entry.unwrap().path()) {
+        if path.file_name().unwrap().to_str().unwrap().starts_with("OPTIONS-") {
+            let options = std::fs::read_to_string(&path).unwrap();
+            assert!(options.contains("kPointInTimeRecovery"));
+            std::fs::write(path, options.replace("kPointInTimeRecovery", mode)).unwrap();
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs ldb"]
+fn the_padding_that_a_killed_writer_leaves_fails_no_recovery_mode() {
+    for mode in ["kTolerateCorruptedTailRecords", "kAbsoluteConsistency", "kPointInTimeRecovery"] {
+        // The second ends three bytes short of a multiple of 4 KiB.
+        for value in ["v".to_owned(), "v".repeat(4069)] {
+            let database = empty_database();
+            set_recovery(database.path(), mode);
+            let mut writer = galop("append", database.path(), &["--puts", "--acks"]).start();
+            writeln!(writer.0.stdin.as_mut().unwrap(), "k\t{value}").unwrap();
+            BufReader::new(writer.0.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
+            drop(writer);
+            assert_eq!(contents(database.path()), [format!("k : {value}")]);
+
+            // The mode is in effect: a few zeros fail the strictest.
+            let log = Inspector::open(database.path()).unwrap().logs().unwrap().pop().unwrap().path;
+            crate::common::edit(log, |bytes| bytes.truncate(24 + value.len() + 2));
+            let strict = piped("ldb").arg(format!("--db={}", database.path().display())).arg("scan").run();
+            assert_eq!(strict.code != Some(0), mode == "kAbsoluteConsistency", "{mode}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs ldb"]
+fn galop_and_a_database_take_turns_and_keep_each_other_out() {
+    let database = empty_database();
+    ldb(database.path(), &["put", "a", "1"]);
+    galop("append", database.path(), &["--puts"]).feed(b"a\t2\nb\t2\n").exits(0).says("ids 2 to 3");
+    ldb(database.path(), &["put", "b", "3"]);
+    assert_eq!(contents(database.path()), ["a : 2", "b : 3"]);
+    assert_eq!(galop("dump", database.path(), &[]).run().exits(0).json_lines()[0]["batch"]["sequence"], 4);
+
+    let store = block_on(Options::new().open(database.path())).unwrap();
+    let in_database = format!("--db={}", database.path().display());
+    piped("ldb").args([&in_database, "put", "c", "4"]).run().exits(1).says("LOCK");
+    block_on(store.close()).unwrap();
+
+    let mut running = piped("ldb").args([&in_database, "query"]).start();
+    writeln!(running.0.stdin.as_mut().unwrap(), "put c 4").unwrap();
+    let has_put = || {
+        let mut records =
+            Inspector::open(database.path()).and_then(|logs| logs.records(None)).into_iter().flatten();
+        records.any(|record| record.is_ok_and(|record| record.data.ends_with(b"c\x014")))
+    };
+    assert!((0..600).any(|_| has_put() || {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        false
+    }));
+    assert!(matches!(block_on(Options::new().open(database.path())), Err(Error::Locked { .. })));
+}

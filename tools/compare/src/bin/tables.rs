@@ -1,0 +1,144 @@
+//! The table log with 1,000 tables beside raft-engine with 1,000 groups, and its memory per record.
+//!
+//! `cargo run --release --features raft-engine --bin tables -- DIR`
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use galop::table_log::{Region, Store};
+use galop::{Bytes, TableId, block_on};
+use galop_compare::stats::Spread;
+use galop_compare::{Result, noise};
+use raft_engine::{Config, Engine, LogBatch, ReadableSize};
+
+const TABLES: u64 = 1000;
+const RECORD_BYTES: usize = 256;
+const ROUNDS: usize = 7;
+const ROUND: Duration = Duration::from_millis(400);
+/// raft-engine's writes block, so its groups are shared among threads. The best of these counts.
+const RAFT_THREADS: [u64; 3] = [16, 128, 1000];
+const MEMORY_RECORDS_EACH: usize = 4000;
+
+/// One table's writer: it waits for each record to be durable before the next.
+async fn write(region: Region, table: u64, record: Bytes, until: Instant) -> galop::Result<u64> {
+    let mut count = 0;
+    while Instant::now() < until {
+        region.append(TableId(table), record.clone()).await?;
+        count += 1;
+    }
+    Ok(count)
+}
+
+/// Records per second, with each writer started by `spawn`.
+fn galop_round<T: Future<Output = Result<u64>>>(spawn: impl Fn(u64, Instant) -> T) -> Result<f64> {
+    let started = Instant::now();
+    let writers: Vec<_> = (0..TABLES).map(|table| spawn(table, started + ROUND)).collect();
+    let count = writers.into_iter().map(block_on).sum::<Result<u64>>()?;
+    Ok(count as f64 / started.elapsed().as_secs_f64())
+}
+
+fn raft_round(engine: &Engine, threads: u64, record: &[u8]) -> Result<f64> {
+    // The clock starts once every thread exists.
+    let (ready, started) = (std::sync::Barrier::new(threads as usize), std::sync::OnceLock::new());
+    let write = |first_group| -> Result<u64> {
+        ready.wait();
+        let (until, mut count) = (*started.get_or_init(Instant::now) + ROUND, 0);
+        let groups = (first_group..TABLES).step_by(threads as usize).cycle();
+        for group in groups.take_while(|_| Instant::now() < until) {
+            let mut batch = LogBatch::default();
+            batch.put(group, b"key".to_vec(), record.to_vec())?;
+            engine.write(&mut batch, true)?;
+            count += 1;
+        }
+        Ok(count)
+    };
+    let count = std::thread::scope(|scope| {
+        let writers: Vec<_> = (0..threads).map(|thread| scope.spawn(move || write(thread))).collect();
+        writers.into_iter().map(|writer| writer.join().map_err(|_| "a writer panicked")?).sum::<Result<u64>>()
+    })?;
+    Ok(count as f64 / started.wait().elapsed().as_secs_f64())
+}
+
+fn throughput(directory: &Path) -> Result<()> {
+    let (record, store) = (Bytes::from(noise(RECORD_BYTES)), block_on(Store::open(directory.join("galop")))?);
+    let (region, executor) = (store.region(0)?, tokio::runtime::Builder::new_multi_thread().build()?);
+    let raft = Engine::open(Config {
+        dir: directory.join("raft").to_str().ok_or("the directory's name is not UTF-8")?.to_owned(),
+        target_file_size: ReadableSize::mb(64),
+        purge_threshold: ReadableSize::mb(256),
+        batch_compression_threshold: ReadableSize(0),
+        enable_log_recycle: true,
+        prefill_for_recycle: true,
+        ..Config::default()
+    })?;
+    let (mut on_core, mut on_tokio, mut rafts) = (Vec::new(), Vec::new(), RAFT_THREADS.map(|_| Vec::new()));
+    for _ in 0..ROUNDS {
+        on_core.push(galop_round(|table, until| {
+            let record = record.clone();
+            let task = region.spawn(move |region| write(region, table, record, until));
+            async { Ok(task.await?) }
+        })?);
+        on_tokio.push(galop_round(|table, until| {
+            let task = executor.spawn(write(region.clone(), table, record.clone(), until));
+            async { Ok(task.await??) }
+        })?);
+        for (rates, threads) in rafts.iter_mut().zip(RAFT_THREADS) {
+            rates.push(raft_round(&raft, threads, &record)?);
+        }
+    }
+    println!("{TABLES} tables, {RECORD_BYTES}-byte records, {}; median (quartiles)", store.io_mode());
+    for (rates, threads) in rafts.iter().zip(RAFT_THREADS) {
+        println!("raft-engine, {threads} threads: {:.0} records/s", Spread::of(rates));
+    }
+    let median = |rates: &&Vec<f64>| Spread::of(rates).median as u64;
+    let (best, thread_each) = (rafts.iter().max_by_key(median).ok_or("no rounds")?, &rafts[rafts.len() - 1]);
+    for (place, rates) in [("the region's core", on_core), ("tokio", on_tokio)] {
+        println!(
+            "galop, writers on {place}: {:.0} records/s, {:.1} times raft-engine's best, {:.1} times a thread per group",
+            Spread::of(&rates),
+            Spread::of_ratios(&rates, best),
+            Spread::of_ratios(&rates, thread_each)
+        );
+    }
+    Ok(block_on(store.close())?)
+}
+
+fn resident_bytes() -> Result<f64> {
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).ok_or("no VmRSS")?;
+    Ok(line.trim().trim_end_matches(" kB").parse::<f64>()? * 1024.0)
+}
+
+async fn fill(region: Region, table: TableId, record: Bytes) -> galop::Result<()> {
+    for _ in 0..MEMORY_RECORDS_EACH / 8 {
+        region.append_batch(table, std::iter::repeat_n(record.clone(), 8)).await?;
+    }
+    Ok(())
+}
+
+/// The growth of the whole process, with its buffers and the allocator's waste.
+fn memory(directory: &Path) -> Result<()> {
+    let (before, record) = (resident_bytes()?, Bytes::from(noise(RECORD_BYTES)));
+    let region = block_on(Store::open(directory.join("memory")))?.region(0)?;
+    let mut writers = Vec::new();
+    for table in (0..TABLES).map(TableId) {
+        let record = record.clone();
+        writers.push(region.spawn(move |region| fill(region, table, record)));
+    }
+    for writer in writers {
+        block_on(writer)?;
+    }
+    let records = block_on(region.status())?.live_records;
+    println!(
+        "memory: {:.1} resident bytes for each of {records} live records",
+        (resident_bytes()? - before) / records as f64
+    );
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    let parent = std::env::args_os().nth(1).ok_or("usage: tables DIR, a directory on the disk to measure")?;
+    // Memory first, while the process holds nothing else.
+    memory(tempfile::tempdir_in(&parent)?.path())?;
+    throughput(tempfile::tempdir_in(&parent)?.path())
+}
