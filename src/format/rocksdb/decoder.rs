@@ -126,11 +126,8 @@ impl Decoder {
         };
         let stored_bytes = header.stored_bytes();
         if header.number.is_some() && self.has_record && !self.is_recyclable {
-            return self.report(dropping_rest(
-                Class::Corrupt,
-                "a recyclable header in a plain log",
-                stored_bytes,
-            ));
+            let cause = "a recyclable header in a plain log";
+            return self.report(Flaw::of_sound_bytes(Class::Corrupt, cause, at, rest.len()));
         }
         self.is_recyclable |= header.number.is_some();
         self.number = self.number.or(header.number);
@@ -171,6 +168,7 @@ impl Decoder {
     fn garbled(&mut self, mut flaw: Flaw, header: Header, rest: &[u8]) {
         let true_bytes = header.true_stored_bytes(rest);
         flaw.is_ours = header.number.is_some() && header.number == self.number;
+        flaw.is_whole = Header::has_wrong_type(rest);
         if true_bytes.is_some() {
             (flaw.is_whole, flaw.cause) = (true, "a fragment's length is wrong");
         }

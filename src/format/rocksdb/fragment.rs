@@ -91,10 +91,12 @@ impl Header {
     /// Whether the fragment that `bytes` start with would pass its checksum but for a bit of its type.
     pub fn has_wrong_type(bytes: &[u8]) -> bool {
         let mut copy = bytes.to_vec();
-        (0..8).any(|bit| {
-            copy[TYPE_OFFSET] = bytes[TYPE_OFFSET] ^ 1 << bit;
-            Self::decode(&copy).is_some_and(|header| header.covers(&copy))
-        })
+        // A type of zero may be a torn write's.
+        bytes[TYPE_OFFSET] != 0
+            && (0..8).any(|bit| {
+                copy[TYPE_OFFSET] = bytes[TYPE_OFFSET] ^ 1 << bit;
+                Self::decode(&copy).is_some_and(|header| header.covers(&copy))
+            })
     }
 
     /// The fragment's stored size, if it is whole but for its length: it passes its checksum at another
