@@ -141,7 +141,7 @@ start_cluster() {
     local node port
     start zookeeper "${brief_java[@]}" org.apache.zookeeper.server.ZooKeeperServerMain zoo.cfg
     await "ZooKeeper to start" is_listening "$base_port"
-    timeout "$patience" "${brief_java[@]}" com.wepay.waltz.tools.zk.ZooKeeperCli create \
+    timeout --foreground "$patience" "${brief_java[@]}" com.wepay.waltz.tools.zk.ZooKeeperCli create \
         --cli-config-path tools.yml --name loopback --partitions "$partitions" >create.log 2>&1
     key=$("$galop" cluster key)
     for node in 0 1 2; do
@@ -251,7 +251,7 @@ faults() {
     say "reading all $committed transactions through a new server"
     stop server TERM
     start_server
-    timeout "$patience" "${java[@]}" com.wepay.waltz.tools.client.ClientCli create-consumer \
+    timeout --foreground "$patience" "${java[@]}" com.wepay.waltz.tools.client.ClientCli create-consumer \
         --cli-config-path tools.yml --txn-per-client "$committed" --num-active-partitions "$partitions" \
         >consumer.log 2>&1 || fail "the log does not read back"
     for node in 0 1 2; do await "node $node to catch up" holds "$node" "$committed"; done
@@ -264,7 +264,7 @@ faults() {
 
 # produce LABEL CLIENTS TRANSACTIONS_EACH MEAN_PAUSE_MS
 produce() {
-    timeout "$patience" "${java[@]}" com.wepay.waltz.tools.performance.PerformanceCli test-producers \
+    timeout --foreground "$patience" "${java[@]}" com.wepay.waltz.tools.performance.PerformanceCli test-producers \
         --cli-config-path tools.yml --txn-size 256 --num-thread "$2" --txn-per-thread "$3" --interval "$4" \
         --num-active-partitions "$partitions" --mount_from_latest 2>>producer.log |
         awk -v label="${kinds[*]}, $1" '/^Transaction\/sec/ { rate = $NF }
@@ -272,9 +272,9 @@ produce() {
 }
 
 bench() {
-    produce warm-up 2 20000 0 >&2
-    produce saturated 2 20000 0
-    produce paced 1 1500 5
+    produce warm-up 2 10000 0 >&2
+    produce saturated 2 10000 0
+    produce paced 1 1000 5
 }
 
 home=$(realpath "$(mktemp -d)")
