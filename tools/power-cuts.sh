@@ -110,7 +110,7 @@ fill_up() {
     "$galop" append "$store" --acks --segment-size 3MB < <(records 0 9000000) >"$work/acks" 2>"$work/errors" &&
         fail "the disk did not fill up"
     grep -q "no space left" "$work/errors" || fail "the error does not name the full disk"
-    cat /dev/zero >"$mounted/crumbs" 2>/dev/null || true
+    cat /dev/zero 2>/dev/null >"$mounted/crumbs" || true
     check "full"
     reopen "full"
     rm "$mounted/ballast"

@@ -6,8 +6,8 @@
 use std::path::Path;
 
 use super::control::Saved;
-use super::layout::CONTROL_FILE;
-use super::offline::{Cursor, Link, Scope, Source, summarise};
+use super::layout::{BACKUP_FILE, CONTROL_FILE, gap};
+use super::offline::{Cursor, Link, Scope, Source, summarise, survey};
 use super::request::Setting;
 use super::{Options, Partition, Record, Store};
 use crate::commit::Pending;
@@ -16,8 +16,6 @@ use crate::error::{Error, Result};
 use crate::ids::TransactionId;
 use crate::runtime::block_on;
 
-/// Marks a directory as a backup. Once one is complete it also holds each partition's next id.
-const MARKER_FILE: &str = "galop.backup";
 const BATCH_BYTES: usize = 1 << 20;
 /// How often a partition is tried that is truncated or purged while it is copied.
 const ATTEMPTS: usize = 8;
@@ -64,10 +62,11 @@ pub(super) async fn run(
         return Err(Error::NotFound { what: "store", path: directory.to_owned() });
     }
     let scope = Scope::open(disk, directory).await?;
-    let marker = destination.join(MARKER_FILE);
+    let marker = destination.join(BACKUP_FILE);
     let ends = claim(disk, destination, &marker).await?;
     let options =
         options.key(scope.key).partitions(scope.partitions.end).assigned(false).max_record_bytes(1 << 30);
+    let options = Options { is_backup: true, ..options };
     let store = options.segment_bytes(segment_bytes(disk, &scope).await?).open(destination).await?;
     let copied = async {
         check_unused(&store, &ends).await?;
@@ -97,7 +96,7 @@ pub(super) async fn run(
 async fn claim(disk: &Disk, destination: &Path, marker: &Path) -> Result<Vec<u64>> {
     disk.create_directories(destination).await?;
     if disk.stat(marker).await?.is_none() {
-        let is_in_the_way = |name: &str| name != "lost+found" && !name.starts_with(MARKER_FILE);
+        let is_in_the_way = |name: &str| name != "lost+found" && !name.starts_with(BACKUP_FILE);
         if disk.list(destination).await?.iter().any(|entry| is_in_the_way(&entry.name)) {
             return Err(Error::Mismatch {
                 path: destination.to_owned(),
@@ -167,14 +166,16 @@ impl Copier<'_> {
         self.source.reload().await?;
         let saved: Saved = self.source.saved;
         let (_, before) = self.source.list().await?;
-        let summary = summarise(&self.source).await?;
+        let summary = summarise(&mut self.source).await?;
         let (first, end) = (summary.first_id.0, summary.next_id.0);
         if before.is_empty() && !summary.assigned && !self.target.status().await?.assigned {
             return Ok(0);
         }
 
         self.target.assign().await?;
-        if self.target.status().await?.first_id.0 > first {
+        let held = self.target.status().await?;
+        if held.first_id.0 > first {
+            self.check_source(first, end, held.next_id.0).await?;
             self.target.unassign_and_delete().await?;
             self.target.assign().await?;
         }
@@ -182,6 +183,9 @@ impl Copier<'_> {
         self.target.set_writable(true).await?;
         self.target.skip_to(TransactionId(first)).await?;
         let agreed = self.compare(first, end).await?;
+        if agreed < held.next_id.0 {
+            self.check_source(agreed, end, held.next_id.0).await?;
+        }
         self.target.truncate(TransactionId(agreed)).await?;
         self.copy(agreed, end).await?;
 
@@ -195,6 +199,27 @@ impl Copier<'_> {
         self.target.configure(Setting::Copy(saved)).await?;
         self.report.records += end - first;
         Ok(end)
+    }
+
+    /// Before the copy gives up its records from `from` to `held_end`: the source, which ends at
+    /// `end`, must be sound there, and show no sign of having lost its end.
+    async fn check_source(&mut self, from: u64, end: u64, held_end: u64) -> Result<()> {
+        let (first_id, links) = self.source.list().await?;
+        // An assigned partition has a segment, also after a truncation.
+        let is_gone = links.is_empty() && self.source.saved.slots.current.is_assigned() && end < held_end;
+        if let Some(ids) = self.source.missing_start(first_id, &links).or(is_gone.then_some(end..held_end)) {
+            return Err(gap(self.source.folder.data_path(ids.start), ids));
+        }
+        for link in links.iter().filter(|(listed, sealed_end)| {
+            listed.first_id <= held_end && sealed_end.is_none_or(|end| end > from)
+        }) {
+            let found = survey(&self.source, link, from, self.progress).await?;
+            let lost_end =
+                found.index.filter(|_| link.0.first_id + link.0.indexed() > found.end_id && end < held_end);
+            let damage = found.damage.into_iter().map(|(error, ..)| error);
+            found.header.into_iter().chain(damage).chain(lost_end).try_for_each(Err)?;
+        }
+        Ok(())
     }
 
     /// The source's record `id`, which the cursor is at.

@@ -63,6 +63,15 @@ impl Chain {
         let Recovered { segments, damage, cleanup } = recover(&self.files, saved).await?;
         (self.segments, self.damage, self.cleanup) = (Rc::new(segments), damage, cleanup);
         self.first_id = saved.side.first_id;
+        if let Some(mark) = saved.durable_mark().filter(|&mark| mark >= self.durable_end()) {
+            let (path, next_id) = (&self.files.folder.path, self.durable_end());
+            tracing::warn!(
+                ?path,
+                mark,
+                next_id,
+                "the log ends below its local low-water mark: lost, or truncated by Waltz"
+            );
+        }
         let result = self.prepare().await;
         self.files.cache.clear();
         result.or_else(|error| if error.is_shortage() || self.damage.is_some() { Ok(()) } else { Err(error) })
@@ -243,12 +252,12 @@ impl Chain {
     pub async fn find_cut(&self, id: u64) -> Result<(u64, u64)> {
         let holder =
             self.segments.iter().rfind(|segment| segment.first_id <= id).map(|segment| segment.first_id);
-        let Some(first_id) = holder.filter(|&first_id| first_id < id && self.first_id < id) else {
-            return Ok((id, HEADER_BYTES));
-        };
+        let Some(first_id) = holder.filter(|&first_id| first_id < id) else { return Ok((id, HEADER_BYTES)) };
         let view = self.view(0, 0);
         match view.locate(id - 1).await {
             Ok((record, offset)) => Ok((first_id, offset + record.stored_bytes() as u64)),
+            // The damage is purged, so a new segment can take over.
+            Err(error) if error.is_damage() && id == self.first_id => Ok((id, HEADER_BYTES)),
             Err(error) if error.is_damage() => Ok((first_id, view.locate(id).await.map_err(|_| error)?.1)),
             Err(error) => Err(error),
         }

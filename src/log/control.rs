@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-use super::layout::{CONTROL_FILE, Folder, SIDE_FILE};
+use super::layout::{BACKUP_FILE, CONTROL_FILE, Folder, SIDE_FILE};
 use super::options::Options;
+use super::purge_mark::first_kept_id;
 use super::request::{Caller, Intent};
 use crate::disk::{Access, Barrier, Disk, File};
 use crate::error::{Error, Refusal, Result};
@@ -19,6 +20,8 @@ pub(super) struct ControlFiles {
     pub header: ControlHeader,
     pub partitions: Vec<Saved>,
     pub has_side_file: bool,
+    /// Whether the store is a backup, and its writer is something else.
+    pub is_borrowed_backup: bool,
 }
 
 /// One partition's part of both files.
@@ -83,7 +86,7 @@ impl ControlFiles {
             side::check_header(file, header.key).map_err(|invalid| invalid.in_file(&side_path))?;
         }
         let partitions = (0..header.partitions).map(PartitionId).map(decode).collect::<Result<_>>()?;
-        Ok(Self { header, partitions, has_side_file: side.is_some() })
+        Ok(Self { header, partitions, has_side_file: side.is_some(), is_borrowed_backup: false })
     }
 
     /// Opens or creates the store's files for writing. The returned file holds the store's lock.
@@ -97,7 +100,9 @@ impl ControlFiles {
         }
         let lock = disk.open(&path, Access::Write).await?;
         lock.lock()?;
-        let files = Self::read(disk, directory).await?;
+        let is_borrowed_backup =
+            !options.is_backup && disk.stat(&directory.join(BACKUP_FILE)).await?.is_some();
+        let files = Self { is_borrowed_backup, ..Self::read(disk, directory).await? };
         let ControlHeader { key, partitions, .. } = files.header;
         if options.key.is_some_and(|wanted| wanted != key) {
             return Err(Error::Mismatch { path, cause: "the store has another key".into() });
@@ -166,12 +171,21 @@ pub(super) struct Control {
     saved: Saved,
     /// Whether the side file's name is known to be durable.
     has_side_file: bool,
+    is_borrowed_backup: bool,
 }
 
 impl Control {
     pub fn new(disk: Disk, directory: &Path, files: &ControlFiles, partition: PartitionId) -> Self {
         let (saved, has_side_file) = (files.partitions[partition.0 as usize], files.has_side_file);
-        Self { disk, directory: directory.to_owned(), header: files.header, partition, saved, has_side_file }
+        Self {
+            disk,
+            directory: directory.to_owned(),
+            header: files.header,
+            partition,
+            saved,
+            has_side_file,
+            is_borrowed_backup: files.is_borrowed_backup,
+        }
     }
 
     pub fn saved(&self) -> &Saved {
@@ -244,10 +258,40 @@ impl Control {
         self.set_side(SideState { cut_below_mark: false, ..self.side() }).await
     }
 
-    /// To be called before the log's end is, or is written at, `next_id`.
-    pub async fn distrust_mark_from(&mut self, next_id: u64) -> Result<()> {
+    /// To be called before the log is cut or written at `next_id`.
+    pub async fn before_change_at(&mut self, next_id: u64) -> Result<()> {
+        if self.is_borrowed_backup {
+            // It is about to hold what exists nowhere else, so no backup may overwrite it again.
+            self.disk.remove(&self.directory.join(BACKUP_FILE)).await?;
+            self.disk.sync_directory(&self.directory).await?;
+            self.is_borrowed_backup = false;
+        }
         let cut_below_mark = self.side().cut_below_mark || self.saved.durable_mark() >= Some(next_id);
         self.set_side(SideState { cut_below_mark, ..self.side() }).await
+    }
+
+    /// Moves the purge mark, in a log whose next id is `end`.
+    pub async fn set_first_id(&mut self, first_id: u64, end: u64) -> Result<()> {
+        if first_id == self.side().first_id && first_id <= end {
+            return Ok(());
+        }
+        let (purged_ms, skipped) = (self.disk.now_ms(), first_id > end);
+        self.set_side(SideState { first_id, purged_ms, skipped, ..self.side() }).await
+    }
+
+    /// Gives up a purge mark that no longer fits the segments.
+    pub async fn drop_stale_purge_mark(&mut self, folder: &Folder) -> Result<()> {
+        let first_id = first_kept_id(&self.disk, folder, &self.saved).await?;
+        if first_id != self.side().first_id {
+            let (path, mark) = (&folder.path, self.side().first_id);
+            tracing::warn!(
+                ?path,
+                mark,
+                first_id,
+                "the log was rewritten below its purge mark; serving all of it"
+            );
+        }
+        self.set_first_id(first_id, u64::MAX).await
     }
 
     /// Returns to a new partition's state, but for the purge mark.
@@ -260,7 +304,7 @@ impl Control {
     }
 
     pub async fn reset_side(&mut self) -> Result<()> {
-        self.set_side(SideState { first_id: self.side().first_id, ..SideState::default() }).await
+        self.set_side(SideState::default().with_purge_of(self.side())).await
     }
 
     pub async fn set_slot(&mut self, slot: Slot) -> Result<()> {

@@ -14,6 +14,8 @@ use crate::ids::{PartitionId, TransactionId};
 
 pub(crate) const CONTROL_FILE: &str = "waltz-storage.ctl";
 pub(super) const SIDE_FILE: &str = "galop.ctl";
+/// Marks a store as a backup that may be overwritten. Between backups it holds each partition's next id.
+pub(super) const BACKUP_FILE: &str = "galop.backup";
 
 /// One partition's directory, and what the headers in it must say.
 #[derive(Clone, Debug)]

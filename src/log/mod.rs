@@ -14,6 +14,7 @@ mod offline;
 mod options;
 mod owner;
 mod partition;
+mod purge_mark;
 mod reader;
 mod recovery;
 mod repair;

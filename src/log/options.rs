@@ -37,6 +37,8 @@ pub struct Options {
     pub(super) max_record_bytes: usize,
     pub(super) queue_bytes: usize,
     pub(super) open_segments: usize,
+    /// Whether the writer is a backup.
+    pub(super) is_backup: bool,
     pub(super) observer: Option<Arc<dyn Observer>>,
 }
 
@@ -52,6 +54,7 @@ impl Default for Options {
             max_record_bytes: 16 << 20,
             queue_bytes: 8 << 20,
             open_segments: 5,
+            is_backup: false,
             observer: None,
         }
     }

@@ -36,8 +36,9 @@ const BATCH_LIMIT_BYTES: usize = 256 << 20;
 /// fail with [`Error::Stopped`].
 ///
 /// # Sessions
-/// The handle from [`Store::partition`] is the owner's: it is never fenced, and reads whatever the
-/// flags say. Writers that compete for a partition each use a [`session`](Self::session).
+/// The handle from [`Store::partition`] is the owner's: it is never fenced, reads whatever the
+/// flags say, and alone can assign the partition or change its flags. Writers that compete for a
+/// partition each use a [`session`](Self::session).
 #[derive(Clone)]
 pub struct Partition {
     store: Store,
@@ -231,9 +232,12 @@ impl Partition {
         self.request(0, |reply| Action::SetLowWaterMark(mark, reply)).await?.await
     }
 
-    /// The partition's state. Like the settings below, it ignores sessions.
+    /// The partition's state, through any handle.
     pub async fn status(&self) -> Result<Status> {
-        self.administer(Action::Status).await
+        self.mailbox()
+            .request(0, |reply| Request { caller: Caller::Owner, action: Action::Status(reply) })
+            .await?
+            .await
     }
 
     /// The bytes waiting in the partition's queue now.
@@ -272,14 +276,12 @@ impl Partition {
     }
 
     pub(super) async fn configure(&self, setting: Setting) -> Result<()> {
-        self.administer(|reply| Action::Configure(setting, reply)).await
-    }
-
-    async fn administer<T>(&self, action: impl FnOnce(Reply<T>) -> Action) -> Result<T> {
-        self.mailbox()
-            .request(0, |reply| Request { caller: Caller::Owner, action: action(reply) })
-            .await?
-            .await
+        if self.caller != Caller::Owner {
+            return Err(Error::invalid(
+                "a session cannot change a partition's settings; use the store's own handle",
+            ));
+        }
+        self.request(0, |reply| Action::Configure(setting, reply)).await?.await
     }
 
     pub(super) async fn fetch<T>(

@@ -73,16 +73,15 @@ impl<T: From<Record>> Reader<T> {
                         Err(error) => return Poll::Ready(self.skip(error)),
                     }
                 }
-                Request::One(request) => {
-                    return Poll::Ready(match ready!(request.poll_unpin(context)) {
-                        Ok(mut records) => {
-                            self.span.from = self.span.from.map(|id| id + 1);
-                            self.request = if records.is_empty() { Request::Ended } else { Request::None };
-                            records.pop().map(Ok)
-                        }
-                        Err(error) => self.skip(error),
-                    });
-                }
+                Request::One(request) => match ready!(request.poll_unpin(context)).map(|mut one| one.pop()) {
+                    Ok(Some(record)) => {
+                        (self.span.from, self.request) = (Some(record.id.0 + 1), Request::None);
+                        return Poll::Ready(Some(Ok(record)));
+                    }
+                    // Truncated before we got it, so the log ends here for now.
+                    Ok(None) => self.request = Request::None,
+                    Err(error) => return Poll::Ready(self.skip(error)),
+                },
             }
         }
     }

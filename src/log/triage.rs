@@ -77,9 +77,15 @@ pub(super) async fn judge(
 
     let follower = find_follower(window, evidence, offset, id, prefix, data_end).await?;
     if let Some(prefix) = prefix {
-        let ends = follower.map(|(resume, _)| resume).into_iter().chain(data_end..=data_end + 4);
-        if let Some(size_bytes) = true_size(window, offset, Prefix { id, ..prefix }, ends).await? {
-            return Ok(Verdict::Damage { resume: Some(offset + size_bytes), end_id: id + 1 });
+        let lengths = other_lengths(offset, prefix, follower.map(|(resume, _)| resume), data_end);
+        for length in [prefix.length].into_iter().chain(lengths).filter(|&length| length <= LENGTH_LIMIT) {
+            let corrected = Prefix { id, length, ..prefix };
+            if checksum_holds(window, offset, corrected).await? {
+                return Ok(Verdict::Damage {
+                    resume: Some(offset + corrected.stored_bytes()),
+                    end_id: id + 1,
+                });
+            }
         }
     }
     let damage = match follower {
@@ -102,25 +108,19 @@ pub(super) async fn judge(
     })
 }
 
-/// The size at which the record passes its checksum, if it is whole but for its id or length: the
-/// size that it claims, one that ends at any of `ends`, or one that differs by a bit.
-async fn true_size(
-    window: &mut Window,
-    offset: u64,
-    prefix: Prefix,
-    ends: impl Iterator<Item = u64>,
-) -> Result<Option<u64>> {
-    let by_end = ends.filter_map(|end| u32::try_from(end.checked_sub(offset + OVERHEAD)?).ok());
-    let by_bit = (0..32).map(|bit| prefix.length ^ 1 << bit);
-    for length in
-        [prefix.length].into_iter().chain(by_end).chain(by_bit).filter(|&length| length <= LENGTH_LIMIT)
-    {
-        let candidate = Prefix { length, ..prefix };
-        if checksum_holds(window, offset, candidate).await? {
-            return Ok(Some(candidate.stored_bytes()));
-        }
+/// The lengths that a record may have had if that field is what was damaged: one that ends at the
+/// next sound record or with the data, or one that differs by a bit.
+fn other_lengths(offset: u64, prefix: Prefix, follower: Option<u64>, data_end: u64) -> Vec<u32> {
+    // Each guess costs a read of its length.
+    const LONGEST_GUESS_BYTES: u32 = 16 << 20;
+    if follower == Some(offset + prefix.stored_bytes()) {
+        return Vec::new();
     }
-    Ok(None)
+    // The checksum at a record's end may itself end in zeros.
+    let ends = follower.map_or(data_end..=data_end + 4, |resume| resume..=resume);
+    let by_end = ends.filter_map(|end| u32::try_from(end.checked_sub(offset + OVERHEAD)?).ok());
+    let by_bit = (0..32).map(|bit| prefix.length ^ 1 << bit).filter(|&length| length <= LONGEST_GUESS_BYTES);
+    by_end.chain(by_bit).collect()
 }
 
 /// The offset and id of the next sound record. The index and the claimed length come first, because

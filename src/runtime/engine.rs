@@ -122,9 +122,17 @@ fn choose_cpus(options: &EngineOptions, allowed: Option<&CpuSet>) -> Result<Vec<
             Some(cpu) => Err(Error::invalid(format!("there is no CPU {cpu}"))),
             None => Ok(cpus.clone()),
         },
-        (None, Some(allowed)) => Ok((0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect()),
+        (None, Some(allowed)) => {
+            Ok((0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).take(affordable_cores()).collect())
+        }
         (None, None) => Ok((0..std::thread::available_parallelism().map_or(1, usize::from)).collect()),
     }
+}
+
+/// A core holds five descriptors. Under a low limit, most must be left for files.
+fn affordable_cores() -> usize {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+    limit.map_or(usize::MAX, |limit| (limit as usize / 16).max(1))
 }
 
 /// Whether a feature is in use, given what was asked and why it may be lacking.

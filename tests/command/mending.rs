@@ -92,7 +92,13 @@ fn a_backup_overwrites_nothing_that_is_not_its_own() {
     backup(store.path(), copy.path()).exits(0);
     backup(other.path(), copy.path()).exits(1).says("another key");
     backup(copy.path(), store.path()).exits(1).says("neither empty nor a backup");
+    galop("append", copy.path(), &[]).run().exits(0);
+    backup(store.path(), copy.path()).exits(0);
+    let marker = std::fs::read(copy.path().join("galop.backup")).unwrap();
     galop("append", copy.path(), &[]).feed(b"only here\n").exits(0);
+    backup(store.path(), copy.path()).exits(1).says("neither empty nor a backup");
+    // As if Waltz, which leaves the marker alone, had appended.
+    std::fs::write(copy.path().join("galop.backup"), marker).unwrap();
     backup(store.path(), copy.path()).exits(1).says("appended to since");
     assert!(galop("read", copy.path(), &[]).run().text().ends_with("only here\n"));
 }

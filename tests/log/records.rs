@@ -180,3 +180,15 @@ fn opening_names_what_is_wrong() {
     assert!(matches!(open(Options::new().key(Uuid::nil())), Error::Mismatch { .. }));
     assert_eq!(block_on(Store::open(directory.path())).unwrap().partition_count(), 2);
 }
+
+#[test]
+fn a_follower_outlives_the_truncation_of_a_large_record_that_it_was_about_to_read() {
+    with_log(Options::new(), async |_, log| {
+        log.append_batch([vec![1], vec![2; 5 << 20]]).await.unwrap();
+        let mut follower = log.follow(id(0));
+        follower.next().await.unwrap().unwrap();
+        log.truncate(id(1)).await.unwrap();
+        let (next, _) = futures_util::future::join(follower.next(), log.append("instead")).await;
+        assert_eq!(next.unwrap().unwrap().data, "instead");
+    });
+}

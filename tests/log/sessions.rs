@@ -17,6 +17,7 @@ fn any_request_of_a_new_session_fences_older_ones_for_good() {
         old.set_low_water_mark(None).await.unwrap();
         log.session(SessionId(2)).read(id(0)).await.unwrap();
         assert!(matches!(old.append("x").await, Err(Error::Fenced { fence: SessionId(2), .. })));
+        assert!(matches!(old.unassign_and_delete().await, Err(Error::InvalidInput { .. })));
         store.partition(1).unwrap().session(SessionId(1)).append("another partition").await.unwrap();
         store.close().await.unwrap();
 

@@ -9,6 +9,7 @@ mod config;
 mod limits;
 mod outside;
 mod raw;
+mod repair;
 mod serve;
 mod served;
 mod strict;

@@ -36,6 +36,12 @@ pub(super) fn run(args: &RepairArgs) -> Outcome {
     let mut repair = Repair::new(&args.path).progress(|size_bytes| bar.inc(size_bytes));
     if let Some(path) = &args.source.from_backup {
         let backup = Inspector::open(path)?;
+        if backup.key() != Inspector::open(&args.path)?.key() {
+            return Err(Failure::Failed(format!(
+                "{} has another key: it is no copy of this store",
+                path.display()
+            )));
+        }
         repair = repair.source(move |partition, ids| {
             backup.records(partition, Some(ids.start))?.take(fetch_size(&ids)).collect()
         });

@@ -16,6 +16,7 @@ const COPY_BYTES: usize = 32;
 const UNREADABLE: u32 = 1;
 const UNWRITABLE: u32 = 2;
 const CUT_BELOW_MARK: u32 = 4;
+const SKIPPED: u32 = 8;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct SideState {
@@ -23,6 +24,10 @@ pub(crate) struct SideState {
     pub fence: Option<SessionId>,
     /// Everything below this id is purged.
     pub first_id: u64,
+    /// When that was set. galop creates no segment below it afterwards.
+    pub purged_ms: i64,
+    /// It was set past the log's end.
+    pub skipped: bool,
     pub unreadable: bool,
     pub unwritable: bool,
     /// The log was truncated below the local low-water mark, so the mark proves nothing.
@@ -30,6 +35,11 @@ pub(crate) struct SideState {
 }
 
 impl SideState {
+    /// This state with the purge mark of `other`.
+    pub fn with_purge_of(self, other: Self) -> Self {
+        Self { first_id: other.first_id, purged_ms: other.purged_ms, skipped: other.skipped, ..self }
+    }
+
     /// Both copies.
     pub fn encode(&self) -> Vec<u8> {
         let flag = |on, flag| if on { flag } else { 0 };
@@ -39,9 +49,10 @@ impl SideState {
         out.put_u32(
             flag(self.unreadable, UNREADABLE)
                 | flag(self.unwritable, UNWRITABLE)
-                | flag(self.cut_below_mark, CUT_BELOW_MARK),
+                | flag(self.cut_below_mark, CUT_BELOW_MARK)
+                | flag(self.skipped, SKIPPED),
         );
-        out.put_u64(0);
+        out.put_i64(self.purged_ms);
         out.put_u32(crc32c::crc32c(&out));
         out.extend_from_within(..);
         out
@@ -54,6 +65,8 @@ impl SideState {
         (is_valid && first_id <= ID_LIMIT).then_some(Self {
             fence: optional(fence).map(SessionId),
             first_id,
+            purged_ms: fields.get_i64(),
+            skipped: flags & SKIPPED != 0,
             unreadable: flags & UNREADABLE != 0,
             unwritable: flags & UNWRITABLE != 0,
             cut_below_mark: flags & CUT_BELOW_MARK != 0,

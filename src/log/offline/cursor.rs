@@ -19,6 +19,8 @@ pub(in crate::log) struct Cursor {
     rest: std::vec::IntoIter<Link>,
     /// The record last returned, to go on from and to notice a truncation by.
     last: Option<Last>,
+    /// Where the damage starts that was reported after that record.
+    damage_from: Option<u64>,
     has_listed: bool,
     has_failed: bool,
 }
@@ -34,7 +36,16 @@ struct Last {
 impl Cursor {
     pub fn new(source: Source, from: Option<u64>) -> Self {
         let rest = Vec::new().into_iter();
-        Self { source, next_id: from, open: None, rest, last: None, has_listed: false, has_failed: false }
+        Self {
+            source,
+            next_id: from,
+            open: None,
+            rest,
+            last: None,
+            damage_from: None,
+            has_listed: false,
+            has_failed: false,
+        }
     }
 
     pub fn directory(&self) -> &Path {
@@ -69,12 +80,16 @@ impl Cursor {
                 Step::Record { record, offset } if record.id.0 >= next_id => {
                     self.last =
                         Some(Last { segment: *segment, offset, id: record.id.0, checksum: record.checksum });
-                    self.next_id = Some(record.id.0 + 1);
+                    (self.next_id, self.damage_from) = (Some(record.id.0 + 1), None);
                     return Ok(Some(record));
                 }
                 Step::Damaged { error, ids, .. } if ids.end > next_id => {
                     self.next_id = Some(ids.end);
+                    self.damage_from.get_or_insert(ids.start);
                     return Err(error);
+                }
+                Step::Record { record, .. } if self.damage_from.is_some_and(|from| record.id.0 >= from) => {
+                    return Err(Error::Truncated { from: record.id });
                 }
                 Step::Record { .. } | Step::Damaged { .. } => {}
                 Step::End => self.open = None,

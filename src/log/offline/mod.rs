@@ -50,7 +50,7 @@ impl Inspector {
 
     /// A partition's marks and segments. It reads only the tail.
     pub fn summary(&self, partition: impl Into<PartitionId>) -> Result<PartitionSummary> {
-        block_on(summarise(&self.source(partition.into())?))
+        block_on(summarise(&mut self.source(partition.into())?))
     }
 
     /// The length of all segments in view, which is what [`verify`](Self::verify) reads.

@@ -14,6 +14,7 @@ use crate::format::waltz::side::SideState;
 use crate::ids::PartitionId;
 use crate::log::control::{ControlFiles, Saved};
 use crate::log::layout::{CONTROL_FILE, Folder, Listed, parse_name};
+use crate::log::purge_mark::first_kept_id;
 use crate::log::scan::{IndexFile, Scanner};
 use crate::log::triage::Evidence;
 
@@ -122,8 +123,38 @@ impl Source {
     }
 
     /// The first id that should be there, and the segments in view.
-    pub async fn list(&self) -> Result<(u64, Vec<Link>)> {
-        let purged = if self.segment.is_some() { 0 } else { self.saved.side.first_id };
+    pub async fn list(&mut self) -> Result<(u64, Vec<Link>)> {
+        loop {
+            let (mark, listed) = (self.saved.side.first_id, self.list_once().await);
+            let is_start_missing = match &listed {
+                Ok((first_id, links)) => links.first().is_some_and(|(listed, _)| listed.first_id > *first_id),
+                Err(error) => error.is_missing_file(),
+            };
+            // A live writer may have purged it since the marks were read.
+            if !is_start_missing || self.reload().await.is_err() || self.saved.side.first_id == mark {
+                return listed;
+            }
+        }
+    }
+
+    /// The ids from `first_id` on that lie before `links`, or that should exist though it is empty.
+    pub fn missing_start(&self, first_id: u64, links: &[Link]) -> Option<Range<u64>> {
+        match links.first() {
+            Some((listed, _)) => (listed.first_id > first_id).then_some(first_id..listed.first_id),
+            None => self.marked_after(first_id).filter(|_| self.segment.is_none()),
+        }
+    }
+
+    /// The ids after `end` that the local low-water mark says were durable.
+    pub fn marked_after(&self, end: u64) -> Option<Range<u64>> {
+        self.saved.durable_mark().filter(|&mark| mark >= end).map(|mark| end..mark + 1)
+    }
+
+    async fn list_once(&self) -> Result<(u64, Vec<Link>)> {
+        let purged = match self.segment {
+            Some(_) => 0,
+            None => first_kept_id(&self.disk, &self.folder, &self.saved).await?,
+        };
         let listing = self.folder.list_live(&self.disk, purged).await?;
         let ends = listing.iter().skip(1).map(|next| Some(next.first_id)).chain([None]);
         let mut links: Vec<Link> = listing.iter().cloned().zip(ends).collect();

@@ -50,7 +50,7 @@ pub struct SegmentSummary {
     pub index_bytes: Option<u64>,
 }
 
-pub(in crate::log) async fn summarise(source: &Source) -> Result<PartitionSummary> {
+pub(in crate::log) async fn summarise(source: &mut Source) -> Result<PartitionSummary> {
     let (first_id, links) = source.list().await?;
     let mut segments = Vec::new();
     for link @ (listed, sealed_end) in &links {

@@ -50,14 +50,13 @@ pub(in crate::log) async fn verify(
 ) -> Result<Verification> {
     let mut report = Verification::default();
     for partition in scope.partitions.clone().map(PartitionId) {
-        let source = scope.source(disk.clone(), partition)?;
+        let mut source = scope.source(disk.clone(), partition)?;
         if let Some((directory, _)) = &scope.store {
             report.problems.extend(source.saved.flaws(directory, partition).into_iter().flatten());
         }
         let (first_id, links) = source.list().await?;
-        if let Some((listed, _)) = links.first().filter(|(listed, _)| listed.first_id > first_id) {
-            report.problems.push(gap(source.folder.data_path(first_id), first_id..listed.first_id));
-        }
+        let missing = source.missing_start(first_id, &links);
+        report.problems.extend(missing.map(|ids| gap(source.folder.data_path(first_id), ids)));
         for link @ (listed, sealed_end) in &links {
             let survey = match survey(&source, link, first_id, progress).await {
                 // A live writer has purged or truncated it since it was listed.
@@ -148,5 +147,9 @@ pub(in crate::log) async fn survey(
             .get_or_insert(wrong_entry(survey.end_id, "the index names records that the segment lacks"));
     }
     survey.leftover = scanner.leftover().await?;
+    if let Some(ids) = source.marked_after(survey.end_id.max(from_id)).filter(|_| sealed_end.is_none()) {
+        survey.end_id = ids.end;
+        survey.damage.push((gap(folder.data_path(first_id), ids.clone()), scanner.offset, ids));
+    }
     Ok(survey)
 }

@@ -61,7 +61,7 @@ impl Owner {
         flush(self).await;
         flushed.await?;
         let result = async {
-            self.control.distrust_mark_from(self.chain.next_id()).await?;
+            self.control.before_change_at(self.chain.next_id()).await?;
             self.chain.make_room().await
         };
         let result = result.await;

@@ -20,7 +20,7 @@ impl Owner {
             let place = self.chain.find_cut(from).await?;
             let prepared = async {
                 self.chain.quiesce().await?;
-                self.control.distrust_mark_from(from).await
+                self.control.before_change_at(from).await
             };
             let prepared = prepared.await;
             self.wrote(prepared).await?;
@@ -47,7 +47,7 @@ impl Owner {
                 self.chain.damage.clone().map_or(Ok(()), Err)?;
                 self.chain.quiesce().await?;
             }
-            self.control.set_side(SideState { first_id, ..self.control.side() }).await
+            self.control.set_first_id(first_id, self.chain.durable_end()).await
         };
         let marked = marked.await;
         if let Err(error) = self.wrote(marked).await {
@@ -132,7 +132,7 @@ impl Owner {
         let cut_below_mark =
             saved.side.cut_below_mark || saved.durable_mark() >= Some(self.chain.durable_end());
         // Between the two writes neither the old mark nor the new one may count as proof.
-        let side = SideState { first_id: self.control.side().first_id, cut_below_mark: true, ..saved.side };
+        let side = SideState { cut_below_mark: true, ..saved.side.with_purge_of(self.control.side()) };
         self.control.set_side(side).await?;
         self.control.set_slot(Slot { sequence: self.control.slot().sequence, ..saved.slots.current }).await?;
         if !self.control.slot().is_assigned() {
@@ -145,6 +145,7 @@ impl Owner {
         let result = async {
             // Finishes an unassignment that a crash cut short.
             self.control.reset_side().await?;
+            self.control.drop_stale_purge_mark(&self.chain.files.folder).await?;
             self.chain.recover(self.control.saved()).await?;
             self.control.set_slot(self.control.slot().assigned()).await
         };

@@ -36,11 +36,12 @@ pub(super) struct Owner {
 }
 
 impl Owner {
-    pub async fn open(disk: Disk, folder: Folder, control: Control, options: &Options) -> Result<Self> {
+    pub async fn open(disk: Disk, folder: Folder, mut control: Control, options: &Options) -> Result<Self> {
         let partition = folder.partition;
         let cache = FileCache::new(disk.clone(), options.open_segments.saturating_mul(2));
         let mut chain = Chain::new(Rc::new(Files { disk, folder, cache }), options.segment_bytes);
         if control.slot().is_assigned() {
+            control.drop_stale_purge_mark(&chain.files.folder).await?;
             chain.recover(control.saved()).await?;
         }
         let observer = options.observer.clone();

@@ -47,7 +47,12 @@ pub(super) async fn mend(
         .as_ref()
         .and_then(|file| side::check_header(file, header.key).err())
         .map(|invalid| invalid.in_file(&side_path));
-    let mut files = ControlFiles { header, partitions: Vec::new(), has_side_file: side.is_some() };
+    let mut files = ControlFiles {
+        header,
+        partitions: Vec::new(),
+        has_side_file: side.is_some(),
+        is_borrowed_backup: false,
+    };
     for partition in (0..header.partitions).map(PartitionId) {
         let first_segment = found.iter().find(|segment| segment.partition == partition);
         if in_control(partition).is_err() || in_side(partition).is_err() {
@@ -61,7 +66,7 @@ pub(super) async fn mend(
         let (side, side_copies_agree) = in_side(partition).unwrap_or_else(|invalid| {
             side_flaw.get_or_insert(invalid.in_file(&side_path));
             let first_id = first_segment.map_or(0, |segment| segment.first_id);
-            (SideState { first_id, cut_below_mark: true, ..SideState::default() }, true)
+            (SideState { first_id, skipped: true, cut_below_mark: true, ..SideState::default() }, true)
         });
         let saved = Saved { slots, side, side_copies_agree };
         let [control_half, side_half] = saved.flaws(directory, partition);

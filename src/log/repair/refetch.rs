@@ -7,14 +7,15 @@ use super::segments::{Mender, transaction_ids};
 use crate::disk::{Access, Barrier, File, copy};
 use crate::error::{Error, Result};
 use crate::format::waltz::HEADER_BYTES;
+use crate::format::waltz::record::Prefix;
 use crate::log::Record;
 use crate::log::offline::{Cursor, Link, Survey};
 use crate::log::scan::Step;
 
 impl Mender<'_, '_> {
     pub async fn refetch(&mut self, link: &Link, survey: &Survey) -> Result<()> {
-        for (cause, _, ids) in &survey.damage {
-            self.check_replica(ids).await?;
+        for (cause, offset, ids) in &survey.damage {
+            self.check_replica(link, *offset, ids).await?;
             let (partition, ids) = (self.source.folder.partition, transaction_ids(ids));
             self.steps.push(RepairStep::Refetch { partition, ids, cause: cause.clone() });
         }
@@ -22,8 +23,7 @@ impl Mender<'_, '_> {
             return Ok(());
         }
         let (disk, first_id) = (self.source.disk.clone(), link.0.first_id);
-        let (path, header) =
-            (self.source.folder.data_path(first_id), self.source.folder.header(first_id, disk.now_ms()));
+        let (path, header) = (self.source.folder.data_path(first_id), self.source.folder.header(first_id, 0));
         disk.replace_with(&path, async |draft| {
             draft.write(0, header.encode().into(), Barrier::None).await?;
             match survey.damage.first().filter(|(_, offset, _)| *offset < HEADER_BYTES) {
@@ -34,7 +34,7 @@ impl Mender<'_, '_> {
                     }
                     self.write_fetched(draft, HEADER_BYTES, ids.clone()).await.map(drop)
                 }
-                None => self.splice(draft, link).await,
+                None => self.splice(draft, link, survey.end_id).await,
             }
         })
         .await?;
@@ -42,7 +42,7 @@ impl Mender<'_, '_> {
     }
 
     /// Copies the segment's sound runs into `draft`, with fetched records between them.
-    async fn splice(&mut self, draft: &File, link: &Link) -> Result<()> {
+    async fn splice(&mut self, draft: &File, link: &Link, end_id: u64) -> Result<()> {
         let (disk, mut scanner) = (self.source.disk.clone(), self.source.scan(link).await?);
         let old = scanner.window.file().clone();
         let (mut run_start, mut written) = (HEADER_BYTES, HEADER_BYTES);
@@ -58,7 +58,9 @@ impl Mender<'_, '_> {
             if !removed.is_empty() {
                 disk.save_aside(&old, removed, "damaged").await?;
             }
-            let Some(ids) = ids else { return Ok(()) };
+            let Some(ids) = ids else {
+                return self.write_fetched(draft, written, scanner.next_id..end_id).await.map(drop);
+            };
             written = self.write_fetched(draft, written, ids).await?;
             run_start = scanner.offset;
         }
@@ -81,18 +83,50 @@ impl Mender<'_, '_> {
         Ok(offset)
     }
 
-    /// The replica must have the damaged records, and agree on the sound ones beside them. It may
-    /// be behind, or hold a tail that was never committed.
-    async fn check_replica(&mut self, ids: &Range<u64>) -> Result<()> {
-        self.fetch(&(ids.start..ids.start + 1))?;
+    /// The replica may be behind, or hold records that were since truncated here. So it must agree
+    /// on the sound records beside the damage, and be vouched for by the record after it or by a
+    /// checksum that survives within it. Only where neither exists is it taken on trust.
+    async fn check_replica(&mut self, link: &Link, offset: u64, ids: &Range<u64>) -> Result<()> {
+        let theirs = self.fetch(&(ids.start..ids.start + 1))?.swap_remove(0);
         self.fetch(&(ids.end - 1..ids.end))?;
+        let (mut has_follower, mut is_follower_same) = (false, false);
         for id in ids.start.checked_sub(1).into_iter().chain([ids.end]) {
             let Some(Ok(ours)) = Cursor::new(self.source.clone(), Some(id)).next().await else { continue };
-            if self.fetch(&(id..id + 1)).is_ok_and(|theirs| theirs[0] != ours) {
+            let is_same = self.fetch(&(id..id + 1)).ok().map(|theirs| theirs[0] == ours);
+            if is_same == Some(false) {
                 return Err(self.mismatch(format!("the source holds another log: its record {id} differs")));
             }
+            (has_follower, is_follower_same) = (id == ids.end, id == ids.end && is_same.is_some());
+        }
+        if !is_follower_same && !self.matches_remains(link, offset, &theirs).await?.unwrap_or(!has_follower) {
+            return Err(self.mismatch(format!(
+                "nothing shows that the source's record {} is the one that was here",
+                ids.start
+            )));
         }
         Ok(())
+    }
+
+    /// Whether the bytes at `offset` hold one of `record`'s checksums, or `None` if no header is left.
+    async fn matches_remains(
+        &self,
+        (listed, _): &Link,
+        offset: u64,
+        record: &Record,
+    ) -> Result<Option<bool>> {
+        if offset < HEADER_BYTES {
+            return Ok(None);
+        }
+        let file =
+            self.source.disk.open(&self.source.folder.data_path(listed.first_id), Access::Read).await?;
+        let (remains, mut whole) =
+            (file.read(offset, record.stored_bytes()).await?, vec![0; record.stored_bytes()]);
+        record.encode(&mut whole);
+        let prefix = Prefix::decode(&remains);
+        let is_match = prefix.is_some_and(|prefix| prefix.checksum == record.checksum)
+            || remains.get(whole.len() - 4..) == whole.get(whole.len() - 4..);
+        Ok((is_match || prefix.is_some_and(|prefix| prefix.id == record.id.0 && prefix.checksum != 0))
+            .then_some(is_match))
     }
 
     /// At least the first of `ids`, checked.

@@ -7,7 +7,7 @@ use crate::disk::{Access, Barrier};
 use crate::error::Result;
 use crate::format::waltz::HEADER_BYTES;
 use crate::format::waltz::segment::{SegmentHeader, encode_entries};
-use crate::format::waltz::side::SideState;
+
 use crate::ids::TransactionId;
 use crate::log::control::Control;
 use crate::log::layout::{Listed, gap};
@@ -30,8 +30,11 @@ pub(super) fn transaction_ids(ids: &Range<u64>) -> Range<TransactionId> {
 impl Mender<'_, '_> {
     pub async fn run(&mut self) -> Result<()> {
         let (first_id, links) = self.source.list().await?;
-        if let Some((listed, _)) = links.first().filter(|(listed, _)| listed.first_id > first_id) {
-            self.mend_start(first_id..listed.first_id).await?;
+        if self.apply {
+            self.control.drop_stale_purge_mark(&self.source.folder).await?;
+        }
+        if let Some(ids) = self.source.missing_start(first_id, &links) {
+            self.mend_start(ids).await?;
         }
         for (position, link) in links.iter().enumerate() {
             let mut survey = survey(&self.source, link, first_id, self.progress).await?;
@@ -55,7 +58,7 @@ impl Mender<'_, '_> {
             return self.refetch(&link, &Survey { damage: vec![(cause, 0, ids)], ..Survey::default() }).await;
         }
         if self.apply {
-            self.control.set_side(SideState { first_id: ids.end, ..self.control.side() }).await?;
+            self.control.set_first_id(ids.end, ids.start).await?;
         }
         self.steps.push(RepairStep::Cut {
             partition: self.source.folder.partition,
@@ -65,7 +68,8 @@ impl Mender<'_, '_> {
         Ok(())
     }
 
-    /// Rewrites a damaged header. If the segment may be another log's, all its records count as damaged.
+    /// Rewrites a damaged header, with no creation time: a new one would void a purge mark.
+    /// If the segment may be another log's, all its records count as damaged.
     async fn mend_header(&mut self, (listed, _): &Link, survey: &mut Survey) -> Result<()> {
         let Some(cause) = survey.header.take() else { return Ok(()) };
         let Source { disk, folder, .. } = &self.source;
@@ -84,7 +88,7 @@ impl Mender<'_, '_> {
         if self.apply {
             let file = disk.open(&path, Access::Write).await?;
             disk.save_aside(&file, 0..HEADER_BYTES, "damaged").await?;
-            file.write(0, folder.header(first_id, disk.now_ms()).encode().into(), Barrier::DataSync).await?;
+            file.write(0, folder.header(first_id, 0).encode().into(), Barrier::DataSync).await?;
         }
         self.steps.push(RepairStep::Rewrite { path, cause });
         Ok(())
@@ -132,7 +136,7 @@ impl Mender<'_, '_> {
         let (Some((cause, offset, ids)), Some((listed, _))) = (survey.damage.first(), links.first()) else {
             return Ok(());
         };
-        let end = summarise(&self.source).await?.next_id.0.max(ids.end);
+        let end = summarise(&mut self.source).await?.next_id.0.max(ids.end);
         let from = ids.start.max(self.source.saved.side.first_id);
         self.steps.push(RepairStep::Cut {
             partition: self.source.folder.partition,
@@ -142,7 +146,11 @@ impl Mender<'_, '_> {
         if !self.apply {
             return Ok(());
         }
-        self.control.distrust_mark_from(ids.start).await?;
+        self.control.before_change_at(ids.start).await?;
+        if ids.start <= self.control.side().first_id {
+            // The cut reaches into what is purged, or may leave no segment at all.
+            self.control.set_first_id(self.control.side().first_id, 0).await?;
+        }
         self.source.saved = *self.control.saved();
         let Source { disk, folder, .. } = &self.source;
         let is_kept = *offset >= HEADER_BYTES;

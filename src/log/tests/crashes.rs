@@ -299,7 +299,7 @@ fn a_seed_replays_exactly() {
 fn assert_noticed(sabotage: Sabotage) {
     let message = seeds::first_failure(200, |seed| scenario(seed, Some(sabotage)));
     assert!(
-        ["lost", "is back", "is there", "changed", "a crash left"].iter().any(|sign| message.contains(sign)),
+        ["lost", " back", "is there", "changed", "a crash left"].iter().any(|sign| message.contains(sign)),
         "{message}"
     );
 }

@@ -342,3 +342,54 @@ fn no_flipped_bit_in_a_closed_store_goes_wrong_silently() {
 fn no_flipped_bit_in_a_crashed_store_goes_wrong_silently() {
     flip_every_bit(false);
 }
+
+#[test]
+fn a_purge_mark_does_not_hide_what_waltz_wrote_below_it() {
+    // Waltz has truncated the log, or deleted it and begun again, and left the side file as it was.
+    for (count, is_new) in [(5, false), (5, true), (30, true)] {
+        let sim = filled(&options(), 20);
+        live(&sim, &options(), async |_, log| log.purge_before(TransactionId(10)).await.unwrap());
+        for (path, mut bytes) in
+            filled(&options(), count).files().into_iter().filter(|(path, _)| path.starts_with(file("0")))
+        {
+            bytes[7] += u8::from(is_new);
+            sim.put(path, Some(&bytes));
+        }
+        assert_eq!(outline(read_offline(&sim, 0).unwrap()).len() as u64, count);
+        live(&sim, &options(), async |_, log| assert_holds(&log, count).await);
+    }
+}
+
+#[test]
+fn a_purge_beside_an_offline_reader_is_no_gap() {
+    let options = options().segment_bytes(1100);
+    let sim = filled(&options, 35);
+    let scope = block_on(Scope::open(&sim.disk(), DIRECTORY.as_ref())).unwrap();
+    live(&sim, &options, async |_, log| log.purge_before(TransactionId(25)).await.unwrap());
+    let report = block_on(verify(&sim.disk(), &scope, &mut |_| ())).unwrap();
+    assert_eq!((report.problems.len(), report.records), (0, 10));
+}
+
+#[test]
+fn an_offline_follower_is_told_when_damage_that_it_passed_is_replaced() {
+    let sim = filled(&options(), 20);
+    sim.edit(segment(0), |bytes| bytes[at(19) + 50] ^= 1);
+    let source =
+        block_on(Scope::open(&sim.disk(), DIRECTORY.as_ref())).unwrap().source(sim.disk(), PartitionId(0));
+    let mut cursor = Cursor::new(source.unwrap(), None);
+    assert_eq!(std::iter::from_fn(|| block_on(cursor.next())).count(), 20);
+    live(&sim, &options(), async |_, log| {
+        log.truncate(TransactionId(19)).await.unwrap();
+        log.append("new").await.unwrap()
+    });
+    assert!(matches!(block_on(cursor.next()), Some(Err(Error::Truncated { .. }))));
+}
+
+#[test]
+fn judging_a_flipped_data_bit_does_not_read_the_rest_of_the_segment() {
+    let sim = filled(&options(), 200_000);
+    sim.edit(segment(0), |bytes| bytes[at(5) + 50] ^= 1);
+    let before = sim.counters().read_bytes;
+    assert_eq!(verify_offline(&sim).unwrap().problems.len(), 1);
+    assert!(sim.counters().read_bytes - before < 30_000_000);
+}

@@ -45,6 +45,7 @@ fn cases() -> Vec<(Damage, Range<u64>)> {
         (|sim| sim.edit(segment(20), |bytes| bytes[12..28].fill(0xee)), 0..20),
         (|sim| sim.put(segment(20), None), 0..20),
         (|sim| sim.put(segment(30), None), 0..30),
+        (|sim| [segment(30), index(30)].iter().for_each(|path| sim.put(path, None)), 0..30),
         (|sim| [segment(10), index(10)].iter().for_each(|path| sim.put(path, None)), 0..10),
         (|sim| [segment(0), index(0)].iter().for_each(|path| sim.put(path, None)), 10..35),
         (|sim| sim.edit(segment(10), |bytes| bytes[20] ^= 1), 0..35),
@@ -201,18 +202,6 @@ fn a_backup_beside_appends_truncations_and_purges_is_a_state_that_the_log_had() 
 
 #[test]
 fn a_backup_cut_short_by_a_power_failure_is_finished_by_the_next() {
-    let back_up = |sim: &SimDisk| {
-        simulate(sim, async |engine| {
-            backup::run(
-                &sim.disk(),
-                Options::new().engine(engine),
-                DIRECTORY.as_ref(),
-                "/copy".as_ref(),
-                &mut |_| (),
-            )
-            .await
-        })
-    };
     for steps in (0..).step_by(3) {
         let sim = sound();
         sim.die_after(steps);
@@ -224,4 +213,59 @@ fn a_backup_cut_short_by_a_power_failure_is_finished_by_the_next() {
             return assert_eq!(report.copied_records, 0);
         }
     }
+}
+
+#[test]
+fn a_record_that_was_truncated_is_not_refetched_in_place_of_its_successor() {
+    for appended in [1, 2] {
+        let sim = filled(&small(), 34);
+        live(&sim, &small(), async |store, log| {
+            log.append_batch(vec![&[7; 60]; appended]).await.unwrap();
+            store.close().await.unwrap();
+        });
+        sim.edit(segment(30), |bytes| bytes[600] ^= 1);
+        assert!(matches!(repair(&sim, true, true), Err(Error::Mismatch { .. })));
+    }
+}
+
+#[test]
+fn a_backup_keeps_its_records_when_the_source_has_lost_them() {
+    let losses: [Damage; 5] = [
+        |sim| sim.put(file("galop.ctl"), None),
+        |sim| sim.edit(segment(30), |bytes| bytes.truncate(328)),
+        |sim| {
+            [10, 20, 30]
+                .iter()
+                .for_each(|&id| [segment(id), index(id)].iter().for_each(|path| sim.put(path, None)))
+        },
+        |sim| sim.edit(segment(20), |bytes| bytes[400] ^= 1),
+        |sim| {
+            sim.edit(segment(20), |bytes| bytes[400] ^= 1);
+            sim.edit("/copy/0/0000000000000000010.seg", |bytes| bytes[400] ^= 1);
+        },
+    ];
+    for lose in losses {
+        let sim = filled(&small(), 35);
+        live(&sim, &small(), async |_, log| log.purge_before(TransactionId(10)).await.unwrap());
+        back_up(&sim).unwrap();
+        lose(&sim);
+        let segments =
+            || sim.files().into_iter().filter(|(path, _)| path.starts_with("/copy/0")).collect::<Vec<_>>();
+        let before = segments();
+        assert!(back_up(&sim).unwrap_err().is_damage());
+        assert!(segments() == before);
+    }
+}
+
+fn back_up(sim: &SimDisk) -> Result<crate::log::BackupReport> {
+    simulate(sim, async |engine| {
+        backup::run(
+            &sim.disk(),
+            Options::new().engine(engine),
+            DIRECTORY.as_ref(),
+            "/copy".as_ref(),
+            &mut |_| (),
+        )
+        .await
+    })
 }
