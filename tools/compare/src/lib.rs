@@ -3,7 +3,9 @@
 //! A disk's speed drifts, so contenders take turns in short rounds. A ratio is taken within each
 //! round, and reported as the median over the rounds with its quartiles.
 
+pub mod contender;
 pub mod floor;
+pub mod report;
 pub mod stats;
 
 /// Anything that stops a comparison.

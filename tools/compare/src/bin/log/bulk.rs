@@ -12,10 +12,10 @@ use galop::{Bytes, EngineOptions, block_on};
 use galop_compare::stats::Spread;
 use galop_compare::{Result, noise};
 
-use crate::contender::{Contender, Round, take_turns};
 use crate::galop_log::Galop;
-use crate::report::Table;
 use crate::{RECORD_BYTES, Setup};
+use galop_compare::contender::{Contender, Round, take_turns};
+use galop_compare::report::Table;
 
 const TURN_BYTES: usize = 256 << 20;
 const LARGE_RECORD_BYTES: usize = 64 << 10;

@@ -5,7 +5,7 @@ use std::path::Path;
 use galop_compare::Result;
 use plotters::prelude::*;
 
-use crate::contender::Contender;
+use galop_compare::contender::Contender;
 
 /// A name and its points.
 pub type Curve = (String, Vec<(f64, f64)>);

@@ -9,7 +9,7 @@ use galop_compare::{Result, noise};
 use tokio::task::JoinSet;
 
 use crate::RECORD_BYTES;
-use crate::contender::{Round, on_threads, timed};
+use galop_compare::contender::{Round, on_threads, timed};
 
 pub struct Galop {
     pub store: Store,

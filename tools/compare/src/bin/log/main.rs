@@ -3,12 +3,10 @@
 
 mod bulk;
 mod charts;
-mod contender;
 mod galop_log;
 mod offered;
 mod peers;
 mod reopen;
-mod report;
 mod rocksdb;
 mod writers;
 
@@ -18,7 +16,7 @@ use std::time::Duration;
 use clap::{Parser, ValueEnum};
 use galop_compare::Result;
 
-use crate::report::Table;
+use galop_compare::report::Table;
 
 const RECORD_BYTES: usize = 256;
 
@@ -92,9 +90,7 @@ fn main() -> Result<()> {
             duration: Duration::from_secs(args.seconds),
             has_peers: !args.no_peers,
         };
-        let table = comparison.run(&setup)?;
-        println!("## {name}\n\n{table}");
-        std::fs::write(args.out.join(format!("{name}.json")), serde_json::to_string_pretty(&table)? + "\n")?;
+        comparison.run(&setup)?.publish(&args.out, &name)?;
     }
     Ok(())
 }

@@ -7,12 +7,12 @@ use galop::{EngineOptions, Pending, TransactionId, block_on};
 use galop_compare::stats::Spread;
 use galop_compare::{Result, noise};
 
-use crate::contender::{Contender, Round, each_on_a_thread, microseconds, take_turns};
 use crate::galop_log::Galop;
 use crate::peers::{self, Peer};
-use crate::report::Table;
 use crate::writers::{GALOP_FILE_BYTES, PEER_FILE_BYTES};
 use crate::{RECORD_BYTES, Setup, charts};
+use galop_compare::contender::{Contender, Round, each_on_a_thread, microseconds, take_turns};
+use galop_compare::report::Table;
 
 const RATES: [f64; 9] = [1e3, 3e3, 1e4, 2e4, 4e4, 1e5, 2e5, 5e5, 1e6];
 const PEER_THREADS: usize = 64;

@@ -6,9 +6,9 @@ use std::time::Duration;
 use galop_compare::{Result, noise};
 use raft_engine::{LogBatch, ReadableSize};
 
-use crate::contender::{Round, on_threads};
 use crate::rocksdb::RocksDb;
 use crate::{RECORD_BYTES, Setup};
+use galop_compare::contender::{Round, on_threads};
 
 pub trait Peer: Sync {
     fn name(&self) -> &'static str;

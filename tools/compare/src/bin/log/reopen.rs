@@ -11,9 +11,9 @@ use galop_compare::stats::Spread;
 use galop_compare::{Result, noise};
 
 use crate::bulk::fill;
-use crate::contender::{Contender, Round, microseconds, take_turns};
-use crate::report::Table;
 use crate::{RECORD_BYTES, Setup};
+use galop_compare::contender::{Contender, Round, microseconds, take_turns};
+use galop_compare::report::Table;
 
 /// Says on stdout when it has begun.
 pub fn append_until_killed(directory: &Path) -> Result<()> {

@@ -7,10 +7,10 @@ use galop_compare::Result;
 use galop_compare::floor::Floor;
 use galop_compare::stats::Spread;
 
-use crate::contender::{Contender, on_threads, take_turns};
 use crate::galop_log::Galop;
-use crate::report::Table;
 use crate::{RECORD_BYTES, Setup, charts, peers};
+use galop_compare::contender::{Contender, on_threads, take_turns};
+use galop_compare::report::Table;
 
 /// Small enough that every contender starts several files during a run.
 const ONE_WRITER_FILE_BYTES: u64 = 4 << 20;

@@ -1,8 +1,9 @@
 //! A comparison's result, as Markdown and as JSON.
 
 use std::fmt;
+use std::path::Path;
 
-use galop_compare::stats::Spread;
+use crate::stats::Spread;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 #[derive(Default, serde::Serialize)]
@@ -17,6 +18,16 @@ impl Table {
     /// Every row must have the same columns.
     pub fn add(&mut self, name: impl Into<String>, cells: impl IntoIterator<Item = (&'static str, Spread)>) {
         self.0.push(Row { name: name.into(), cells: cells.into_iter().collect() });
+    }
+
+    /// Prints it, and writes it to `NAME.json` in `directory`.
+    pub fn publish(&self, directory: &Path, name: &str) -> crate::Result<()> {
+        println!("## {name}\n\n{self}");
+        std::fs::create_dir_all(directory)?;
+        Ok(std::fs::write(
+            directory.join(format!("{name}.json")),
+            serde_json::to_string_pretty(self)? + "\n",
+        )?)
     }
 }
 

@@ -3,8 +3,8 @@
 use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
-use galop_compare::Result;
-use galop_compare::stats::quantile;
+use crate::Result;
+use crate::stats::quantile;
 
 /// One contender's turn.
 pub struct Round {

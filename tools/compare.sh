@@ -1,0 +1,15 @@
+#!/usr/bin/env bash
+# Measures galop beside the disk's floor and its peers, and writes JSON and charts to OUT.
+#
+#   tools/compare.sh DIR [OUT] [--waltz PORT --waltz-key UUID]
+#
+# DIR is on the disk to measure, and needs 12 GiB. Needs RocksDB's library (librocksdb-dev).
+set -euo pipefail
+
+[ $# -ge 1 ] || { echo "usage: $0 DIR [OUT] [--waltz PORT --waltz-key UUID]" >&2; exit 2; }
+root=$(realpath "$(dirname "$0")/..")
+out=${2:-results}
+cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$root/target"
+cargo build --release --all-features --manifest-path "$root/tools/compare/Cargo.toml" --target-dir "$root/tools/compare/target"
+"$root/tools/compare/target/release/log" "$1" --out "$out"
+"$root/tools/compare/target/release/node" "$1" --out "$out" --galop "$root/target/release/galop" "${@:3}"

@@ -1,0 +1,68 @@
+//! The storage node over TLS, beside the disk's floor and a Waltz node. `docs/performance.md` has
+//! the method.
+
+mod footprint;
+mod latency;
+mod served;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Parser;
+use galop::Uuid;
+use galop_compare::Result;
+
+const RECORD_BYTES: usize = 256;
+
+#[derive(Parser)]
+struct Args {
+    /// A directory on the disk to measure
+    directory: PathBuf,
+    /// The `galop` command
+    #[arg(long, default_value = "galop")]
+    galop: PathBuf,
+    /// Where the JSON files go
+    #[arg(long, default_value = "results")]
+    out: PathBuf,
+    /// About how long the latencies are measured
+    #[arg(long, default_value_t = 40)]
+    seconds: u64,
+    /// The data port of a Waltz node on this machine and disk, with one partition, assigned and empty
+    #[arg(long, value_name = "PORT", requires = "waltz_key")]
+    waltz: Option<u16>,
+    /// Its cluster's key
+    #[arg(long)]
+    waltz_key: Option<Uuid>,
+    /// Leave out memory and idle CPU time
+    #[arg(long)]
+    no_footprint: bool,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    std::fs::create_dir_all(&args.directory)?;
+    let scratch = tempfile::tempdir_in(&args.directory)?;
+    // One thread, so that no request is handed over within the client.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+
+    let node = served::Node::start(&args.galop, &scratch.path().join("galop"), 1)?;
+    let mut targets = vec![("galop", runtime.block_on(node.connect())?)];
+    if let Some((port, key)) = args.waltz.zip(args.waltz_key) {
+        let options = galop::client::Options::new(key, 1).insecure();
+        targets.push(("Waltz", runtime.block_on(options.connect(format!("127.0.0.1:{port}")))?));
+    }
+    let duration = Duration::from_secs(args.seconds);
+    let targets = targets
+        .into_iter()
+        .map(|(name, client)| runtime.block_on(latency::Target::new(name, &client)))
+        .collect::<Result<Vec<_>>>()?;
+    latency::appends(&runtime, &targets, scratch.path(), duration)?.publish(&args.out, "node-appends")?;
+    latency::catch_up(&runtime, &targets, duration / 4)?.publish(&args.out, "node-catch-up")?;
+    drop(node);
+    if !args.no_footprint {
+        runtime
+            .block_on(footprint::run(&args.galop, scratch.path()))?
+            .publish(&args.out, "node-footprint")?;
+    }
+    Ok(())
+}
