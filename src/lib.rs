@@ -37,6 +37,8 @@ pub mod client;
 pub mod cluster;
 mod commit;
 mod disk;
+#[cfg(feature = "cli")]
+mod doctor;
 mod error;
 mod format;
 mod ids;
@@ -52,6 +54,8 @@ mod net;
 #[cfg(feature = "node")]
 pub mod node;
 pub mod record_store;
+#[cfg(feature = "openraft")]
+pub mod raft;
 mod runtime;
 #[cfg(test)]
 mod seeds;

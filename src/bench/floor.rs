@@ -32,6 +32,10 @@ impl Floor {
         })
     }
 
+    pub fn is_direct(&self) -> bool {
+        self.file.is_direct()
+    }
+
     /// Blocks the thread for one write.
     pub async fn write(&mut self) -> Result<()> {
         self.next = (self.next + 1) % self.blocks;

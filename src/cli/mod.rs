@@ -3,6 +3,8 @@
 mod args;
 mod bench;
 mod block_log;
+mod completions;
+mod doctor;
 mod failure;
 mod kind;
 mod lines;
@@ -55,6 +57,8 @@ enum Command {
     Compact(record_store::CompactArgs),
     BuildTable(record_store::BuildTableArgs),
     Bench(bench::BenchArgs),
+    Doctor(doctor::DoctorArgs),
+    Completions(completions::CompletionsArgs),
     Serve(node::serve::ServeArgs),
     Admin(node::admin::AdminArgs),
     Load(node::load::LoadArgs),
@@ -74,6 +78,8 @@ impl Command {
             Self::Compact(args) => record_store::compact(args),
             Self::BuildTable(args) => record_store::build_table(args),
             Self::Bench(args) => bench::run(args),
+            Self::Doctor(args) => doctor::run(args),
+            Self::Completions(args) => completions::run(args),
             Self::Serve(args) => node::serve::run(args),
             Self::Admin(args) => node::admin::run(args),
             Self::Load(args) => node::load::run(args),

@@ -60,12 +60,9 @@ fn on_the_last_cpu_alone() {
 #[test]
 fn with_few_descriptors_no_locked_memory_and_thousands_of_segments() {
     let (store, input) = (scratch(), numbered(0..2000));
-    // Each core takes a few descriptors, so the test must not depend on how many there are.
-    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
-    let first = (0..rustix::thread::CpuSet::MAX_CPU).find(|&cpu| allowed.is_set(cpu)).unwrap();
-    let limits = format!("ulimit -n 64 && ulimit -l 0 && taskset -pc {first} $$ >/dev/null");
+    let limits = "ulimit -n 64 && ulimit -l 0";
     let run = |command, args: &[&str], input: &[u8]| {
-        limited(&limits).arg(command).arg(store.path()).args(args).feed(input).exits(0)
+        limited(limits).arg(command).arg(store.path()).args(args).feed(input).exits(0)
     };
     run("append", &["--segment-size", "1", "--partitions", "100"], &input);
     run("append", &[], b"");
@@ -91,4 +88,43 @@ fn an_endless_line_and_a_huge_length_are_refused_under_a_memory_cap() {
         capped("read").args(["--limit", "2"]).run().exits(1).says("id 1").stdout,
         [numbered(0..1), numbered(2..3)].concat()
     );
+}
+
+#[test]
+fn doctor_names_each_shortfall_with_a_remedy() {
+    let directory = tempfile::tempdir_in("/dev/shm").unwrap();
+    let doctor =
+        || limited("ulimit -n 100").args(["doctor", "--json"]).arg(directory.path()).run().exits(0).json();
+    let report = with_denied(&[libc::SYS_io_uring_setup, libc::SYS_sched_setaffinity], doctor);
+    let finding =
+        |name: &str| report.as_array().unwrap().iter().find(|finding| finding["name"] == name).unwrap();
+    for (name, remedy) in [
+        ("io_uring", "io_uring_"),
+        ("O_DIRECT", "ext4"),
+        ("filesystem", "reboot"),
+        ("cores", "sched_setaffinity"),
+        ("open files", "ulimit"),
+    ] {
+        assert!(finding(name)["remedy"].as_str().unwrap().contains(remedy), "{name}");
+    }
+    assert!(finding("sync latency")["value"].as_str().unwrap().starts_with("median"));
+    assert_eq!(std::fs::read_dir(directory.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn every_command_has_completions_and_examples() {
+    let help = piped(GALOP).arg("--help").run().exits(0);
+    let listed = help
+        .text()
+        .lines()
+        .skip_while(|line| *line != "Commands:")
+        .skip(1)
+        .map_while(|line| line.split_whitespace().next());
+    let script = galop("completions", "bash", &[]).run().exits(0);
+    let commands: Vec<_> = listed.filter(|command| *command != "help").collect();
+    assert!(commands.contains(&"append"));
+    for command in commands {
+        assert!(script.text().contains(&format!("galop,{command})")), "{command}");
+        assert!(galop(command, "--help", &[]).run().exits(0).text().contains("Examples:"), "{command}");
+    }
 }

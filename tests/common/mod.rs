@@ -58,6 +58,13 @@ pub fn edit(path: impl AsRef<Path>, change: impl FnOnce(&mut Vec<u8>)) {
 
 pub const GALOP: &str = env!("CARGO_BIN_EXE_galop");
 
+/// An example's program. `cargo test` builds the examples unless it is told to build only some targets.
+pub fn example(name: &str) -> PathBuf {
+    let path = Path::new(GALOP).with_file_name("examples").join(name);
+    assert!(path.exists(), "first run: cargo build --all-features --example {name}");
+    path
+}
+
 /// `galop COMMAND PATH ARGS…`, with all three streams piped.
 pub fn galop(command: &str, path: impl AsRef<OsStr>, args: &[&str]) -> Command {
     let mut galop = piped(GALOP);
