@@ -4,5 +4,8 @@
 mod block_log;
 #[path = "../common/mod.rs"]
 mod common;
+mod partition_log;
+#[cfg(feature = "openraft")]
+mod raft;
 mod record_store;
 mod table_log;

@@ -1,0 +1,25 @@
+//! One member's log from the `raft_cluster` example.
+
+use std::io::Cursor;
+
+use galop::block_on;
+use galop::raft::LogStore;
+use openraft::storage::RaftLogStorage;
+use openraft::{EntryPayload, RaftLogReader};
+
+use crate::common::unpack;
+
+openraft::declare_raft_types!(Config: D = String, R = (), Node = openraft::EmptyNode);
+
+#[test]
+fn version_0_1_opens_whole() {
+    let unpacked = unpack("released/0.1/raft.tar.gz");
+    block_on(async {
+        let mut store = LogStore::<Config>::open(unpacked.path().join("store")).await.unwrap();
+        let payloads: Vec<_> = store.try_get_log_entries(0..).await.unwrap().into_iter().map(|entry| entry.payload).collect();
+        assert!(matches!(&payloads[0], EntryPayload::Membership(members) if members.voter_ids().eq([1, 2, 3])));
+        let lines = payloads.iter().filter_map(|payload| if let EntryPayload::Normal(line) = payload { Some(line.as_str()) } else { None });
+        assert!(lines.eq(["before the crash", "after the crash"]));
+        assert!(store.read_vote().await.unwrap().unwrap().committed);
+    });
+}
