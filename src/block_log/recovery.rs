@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::cursor::{Cursor, Plan};
-use super::layout::{Folder, LogFile, SPARE, number_in, numbered};
+use super::layout::{Folder, LogFile, SPARE, is_manifest, number_in, numbered};
 use crate::commit::GROUP_LIMIT_BYTES;
 use crate::disk::{Access, Window};
 use crate::error::{Error, Result};
@@ -39,18 +39,24 @@ pub(super) async fn recover(folder: &Folder) -> Result<Recovered> {
     let numbers = entries.iter().filter_map(|entry| number_in(&entry.name));
     let numbers =
         numbers.chain(logs.iter().map(|log| log.number.0)).chain(side.map(|side| side.finished_number));
+    let is_table = |name: &str| numbered(name, "sst").or(numbered(name, "ldb")).is_some();
+    let has_tables = entries.iter().any(|entry| is_table(&entry.name));
+    // A database that has run since the side file was written may have flushed later sequences.
+    let of_database = entries.iter().filter(|entry| is_table(&entry.name) || is_manifest(&entry.name));
+    let database_number = of_database.filter_map(|entry| number_in(&entry.name)).max();
+    let current_side = side.filter(|side| !has_tables || database_number < Some(side.finished_number));
     let mut recovered = Recovered {
         side,
         last: None,
         damage: None,
         next_number: numbers.max().unwrap_or(0).saturating_add(1),
-        next_sequence: side.map(|side| side.next_sequence).filter(|&next| next > 0),
+        next_sequence: current_side.map(|side| side.next_sequence).filter(|&next| next > 0),
         spares: entries.iter().filter_map(|entry| numbered(&entry.name, SPARE)).collect(),
     };
     for (index, log) in logs.iter().rev().enumerate() {
         // The side file speaks for the logs up to the one that it names.
         let is_last = index == 0 && !log.is_archived;
-        if !is_last && side.is_some_and(|side| side.finished_number >= log.number.0) {
+        if !is_last && current_side.is_some_and(|side| side.finished_number >= log.number.0) {
             break;
         }
         // Opening it for writing waits for any write of the last process, so that comes first.
@@ -71,10 +77,12 @@ pub(super) async fn recover(folder: &Folder) -> Result<Recovered> {
             break;
         }
     }
-    let is_table = |name: &str| numbered(name, "sst").or(numbered(name, "ldb")).is_some();
-    if !entries.iter().any(|entry| is_table(&entry.name)) {
+    if !has_tables {
         recovered.next_sequence = recovered.next_sequence.max(Some(1));
     }
+    // Even a side file that is out of date is a lower bound.
+    let least = side.map_or(0, |side| side.next_sequence);
+    recovered.next_sequence = recovered.next_sequence.map(|next| next.max(least));
     Ok(recovered)
 }
 

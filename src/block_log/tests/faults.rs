@@ -93,6 +93,32 @@ fn beside_a_databases_tables_numbers_go_above_its_files_and_the_sequence_must_be
 }
 
 #[test]
+fn the_side_file_gives_no_sequence_once_a_database_has_flushed_since() {
+    let sim = SimDisk::new(0);
+    live(&sim, &small(), async |store| {
+        fill(&store, 1..=5).await;
+        store.close().await.unwrap();
+    });
+    sim.put(file("000004.log"), None);
+    for name in ["000008.log", "000009.sst", "MANIFEST-000006"] {
+        sim.put(file(name), Some(b""));
+    }
+    // The second open goes by the side file that the first wrote.
+    for _ in 0..2 {
+        live(&sim, &small(), async |store| {
+            assert!(matches!(store.write(&batch(6)).await, Err(Error::InvalidInput { .. })));
+            store.close().await.unwrap();
+        });
+    }
+    live(&sim, &small().first_sequence(Sequence(70)), async |store| {
+        fill(&store, 70..=70).await;
+        store.mark_obsolete(store.roll().await.unwrap()).await.unwrap();
+        store.close().await.unwrap();
+    });
+    live(&sim, &small(), async |store| fill(&store, 71..=71).await);
+}
+
+#[test]
 fn a_recycled_file_holds_nothing_of_its_old_log_and_is_not_taken_from_a_reader() {
     let sim = SimDisk::new(0);
     live(&sim, &Options::new().recycle(1), async |store| {
