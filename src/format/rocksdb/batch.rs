@@ -145,10 +145,14 @@ impl WriteBatch {
         let (sequence, count) = header(&record)?;
         record.advance(HEADER_BYTES);
         let mut batch = Self { sequence: Sequence(sequence), operations: Vec::new() };
-        while !record.is_empty() {
-            batch.operations.push(Operation::parse(&mut record)?);
+        // Zeros parse as deletions, each far larger in memory, so stop at the first one too many.
+        let mut counted = 0;
+        while !record.is_empty() && counted <= u64::from(count) {
+            let operation = Operation::parse(&mut record)?;
+            counted += u64::from(operation.is_counted());
+            batch.operations.push(operation);
         }
-        if batch.count() == count {
+        if counted == u64::from(count) {
             Ok(batch)
         } else {
             Err("the batch's count does not match its operations")

@@ -139,3 +139,11 @@ fn every_operation_survives_and_every_cut_is_refused() {
     assert_eq!(batch.operations[15].columns(), Some(vec![(key(), key()), (name(), value())]));
     assert!((0..record.len()).all(|len| WriteBatch::parse(record.slice(..len)).is_err()));
 }
+
+#[test]
+fn a_record_of_zeros_is_refused_as_a_batch_without_being_parsed_to_its_end() {
+    // The last byte is an unknown tag, which would be the error if it were reached.
+    let record = [vec![0; 1000], vec![0xff]].concat();
+    let parsed = super::batch::WriteBatch::parse(record.into());
+    assert_eq!(parsed, Err("the batch's count does not match its operations"));
+}
