@@ -125,11 +125,12 @@ async fn mend(folder: &Folder, apply: bool, progress: &mut dyn FnMut(u64)) -> Re
             (None, Some((path, cause))) => RepairStep::RemoveIndex { path, cause },
             (None, None) => continue,
         };
-        if apply && listed.has_index {
-            disk.move_aside(&folder.index_path(listed.id), "damaged").await?;
-        }
         if apply && matches!(step, RepairStep::Rewrite { .. }) {
             rewrite(folder, listed).await?;
+        }
+        // Last, since without it the damage could pass for a torn write, and take what follows along.
+        if apply && listed.has_index {
+            disk.move_aside(&folder.index_path(listed.id), "damaged").await?;
         }
         steps.push(step);
     }

@@ -148,3 +148,19 @@ fn simulation_of_a_repair_that_crashes_keeps_every_sound_record_and_the_counter(
         });
     }
 }
+
+#[test]
+fn simulation_of_a_repair_that_crashes_never_turns_damage_into_a_torn_write() {
+    let options = Options::new().segment_bytes(8192);
+    for steps in 0..140 {
+        let sim = filled(&options, 20, true);
+        sim.edit(file("seg_0"), |bytes| bytes[512..1024].fill(0));
+        sim.die_after(steps);
+        let _ = block_on(Repair::new(DIRECTORY).run(&sim.disk(), true));
+        sim.restart(Crash::Power);
+        repair(&sim, true);
+        live(&sim, &options, async |_, region| {
+            assert_eq!(sequences(region.scan()).await, all((1..=5).chain(12..=20)), "{steps} steps");
+        });
+    }
+}
