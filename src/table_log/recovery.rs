@@ -56,6 +56,7 @@ async fn scan(folder: &Folder, catalog: &mut Catalog, listed: Listed) -> Result<
     let mut scanner = Scanner::new(Window::open(file.clone()).await?, start, !listed.is_last);
     let before = catalog.segments.values().map(|segment| segment.last_sequence).max().unwrap_or(0);
     (scanner.offset, scanner.last_sequence) = (start, before);
+    scanner.spent_sequence = if start == 0 { catalog.side.last_sequence } else { 0 };
     let mut holes = Vec::new();
     loop {
         match scanner.next().await? {

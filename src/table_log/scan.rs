@@ -71,6 +71,8 @@ pub(super) struct Scanner {
     pub offset: u64,
     /// The sequence of the record before, or 0 if that is unknown.
     pub last_sequence: u64,
+    /// Until a record is met: no sequence before this segment, reclaimed or not, is higher.
+    pub spent_sequence: u64,
     /// The records before this offset were once durable.
     pub vouched_end: u64,
     pub is_sealed: bool,
@@ -85,7 +87,15 @@ impl Scanner {
 
     pub fn new(window: Window, vouched_end: u64, is_sealed: bool) -> Self {
         let search_budget_bytes = SEARCH_EFFORT * window.len();
-        Self { window, offset: 0, last_sequence: 0, vouched_end, is_sealed, search_budget_bytes }
+        Self {
+            window,
+            offset: 0,
+            last_sequence: 0,
+            spent_sequence: 0,
+            vouched_end,
+            is_sealed,
+            search_budget_bytes,
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -112,7 +122,7 @@ impl Scanner {
         }
         Ok(found.map_or(Step::End, |stored| {
             self.offset += stored.prefix.stored_bytes();
-            self.last_sequence = stored.prefix.sequence;
+            (self.last_sequence, self.spent_sequence) = (stored.prefix.sequence, 0);
             Step::Record(stored)
         }))
     }
@@ -219,7 +229,7 @@ impl Scanner {
         let most_records = (resume - self.offset).div_ceil(OVERHEAD_BYTES as u64);
         let end = match self.probe(resume).await? {
             Ok(follower) => follower.prefix.sequence,
-            Err(_) => first.saturating_add(most_records),
+            Err(_) => first.max(self.spent_sequence.saturating_add(1)).saturating_add(most_records),
         };
         self.offset = resume;
         Ok(Hole { error, sequences: first..end })

@@ -121,6 +121,7 @@ impl Survey<'_> {
     async fn segment(&mut self, listed: Listed) -> Result<Option<SegmentSummary>> {
         let (id, path) = (u64::from(listed.id), self.folder.segment_path(listed.id));
         let index = self.sound(self.folder.read_index(listed).await)?.flatten().unwrap_or_default();
+        let spent_sequence = self.side.last_sequence;
         self.spend_sequences_to(index.last_sequence);
         let mut scanner = match Scanner::open(self.folder, listed, index.end).await {
             Ok(scanner) => scanner,
@@ -129,7 +130,7 @@ impl Survey<'_> {
                 return Ok(None);
             }
         };
-        scanner.last_sequence = self.previous;
+        (scanner.last_sequence, scanner.spent_sequence) = (self.previous, spent_sequence);
         let (mut unmet, known_problems) = (entries(&index), self.problems.len());
         let mut summary = SegmentSummary { id, size_bytes: scanner.window.len(), ..Default::default() };
         let mut unindexed = Vec::new();

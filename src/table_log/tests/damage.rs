@@ -164,3 +164,25 @@ fn simulation_of_a_repair_that_crashes_never_turns_damage_into_a_torn_write() {
         });
     }
 }
+
+#[test]
+fn damage_to_the_only_record_after_reclaimed_segments_is_reported_and_keeps_its_sequence() {
+    let sim = filled(&tiny(), 30, true);
+    live(&sim, &tiny(), async |store, region| {
+        for table in [0, 1] {
+            region.delete_up_to(TableId(table), crate::Sequence(30)).await.unwrap();
+        }
+        fill(&region, 31..=31).await;
+        // This deletes nothing, and waits for the last full segment to go.
+        region.delete_up_to(TableId(9), crate::Sequence(0)).await.unwrap();
+        store.close().await.unwrap();
+    });
+    assert!(!sim.files().contains_key(&file("seg_9")));
+    sim.put(file("index_10"), None);
+    sim.edit(file("seg_10"), |bytes| bytes[50] ^= 1);
+    assert!(survey(&sim, 0).last_sequence.unwrap().0 >= 31);
+    live(&sim, &tiny(), async |_, region| {
+        assert_eq!(sequences(region.read_range(TableId(1), crate::Sequence(31)..)).await, [None]);
+        assert!(region.append(TableId(0), "next").await.unwrap().0 > 31);
+    });
+}
