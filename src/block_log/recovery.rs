@@ -56,7 +56,9 @@ pub(super) async fn recover(folder: &Folder) -> Result<Recovered> {
     for (index, log) in logs.iter().rev().enumerate() {
         // The side file speaks for the logs up to the one that it names.
         let is_last = index == 0 && !log.is_archived;
-        if !is_last && current_side.is_some_and(|side| side.finished_number >= log.number.0) {
+        // Those that are archived are as out of date as it is.
+        let speaker = if log.is_archived { side } else { current_side };
+        if !is_last && speaker.is_some_and(|side| side.finished_number >= log.number.0) {
             break;
         }
         // Opening it for writing waits for any write of the last process, so that comes first.

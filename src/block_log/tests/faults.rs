@@ -99,6 +99,8 @@ fn the_side_file_gives_no_sequence_once_a_database_has_flushed_since() {
         fill(&store, 1..=5).await;
         store.close().await.unwrap();
     });
+    let flushed = sim.files()[&file("000004.log")].clone();
+    sim.put(file("archive/000004.log"), Some(&flushed[..]));
     sim.put(file("000004.log"), None);
     for name in ["000008.log", "000009.sst", "MANIFEST-000006"] {
         sim.put(file(name), Some(b""));
