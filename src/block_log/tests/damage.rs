@@ -104,3 +104,15 @@ fn simulation_of_a_repair_that_crashes_keeps_every_sound_record() {
         live(&sim, &options, async |store| assert_eq!(store.write(&batch(16)).await.unwrap().start.0, 16));
     }
 }
+
+#[test]
+fn repair_keeps_plain_records_that_only_start_like_batches() {
+    let sim = SimDisk::new(0);
+    live(&sim, &Options::new(), async |store| {
+        store.append([&7u64.to_le_bytes()[..], &[0xff; 20][..]].concat()).await.unwrap();
+        store.close().await.unwrap();
+    });
+    let before = sim.files();
+    assert!(block_on(Repair::new(DIRECTORY).run(&sim.disk(), true)).unwrap().is_empty());
+    assert_eq!(sim.files()[&file("000004.log")], before[&file("000004.log")]);
+}
