@@ -20,6 +20,11 @@ pub(super) fn creation_marker(path: &Path) -> PathBuf {
     with_suffix(path, ".$c")
 }
 
+/// Where a file is filled before its rename. Not `NAME.tmp`, which people use for files of their own.
+pub(super) fn draft_path(path: &Path) -> PathBuf {
+    with_suffix(path, ".galop-tmp")
+}
+
 pub(super) fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
@@ -56,6 +61,13 @@ async fn lock(disk: &Disk, path: &Path, kind: FileKind, access: Access) -> Resul
     }
 }
 
+async fn check_absent(disk: &Disk, path: &Path) -> Result<()> {
+    match disk.stat(path).await? {
+        Some(_) => Err(Error::io("create", path, std::io::ErrorKind::AlreadyExists.into())),
+        None => Ok(()),
+    }
+}
+
 /// Creates a file that does not exist, with what `fill` writes. Until it is filled and synced the
 /// marker stands, and is locked against a second creator.
 pub(super) async fn create(
@@ -66,11 +78,14 @@ pub(super) async fn create(
 ) -> Result<()> {
     let marker = lock(disk, &creation_marker(path), kind, Access::Create).await?;
     let created = async {
-        if disk.stat(path).await?.is_some() {
-            return Err(Error::io("create", path, std::io::ErrorKind::AlreadyExists.into()));
-        }
+        check_absent(disk, path).await?;
         disk.sync_parent(path).await?;
-        disk.replace_with(path, fill).await
+        disk.replace_through(&draft_path(path), path, async move |draft| {
+            fill(draft).await?;
+            // Filling can take hours, and other programs ignore the marker.
+            check_absent(disk, path).await
+        })
+        .await
     };
     let created = created.await;
     created.and(disk.remove(marker.path()).await).and(disk.sync_parent(path).await)

@@ -273,8 +273,8 @@ impl Owner {
         let whole = self.make_whole().await;
         self.wrote(whole)?;
         let (path, bytes_before) = (self.main.path().to_owned(), self.main.file().len().await?);
-        let cache_bytes = self.options.cache_bytes;
-        let replaced = self.disk.replace_with(&path, async |draft| {
+        let (draft_path, cache_bytes) = (files::draft_path(&path), self.options.cache_bytes);
+        let replaced = self.disk.replace_through(&draft_path, &path, async |draft| {
             self.disk.copy_permissions(&path, draft.path()).await?;
             copy_records(&mut self.main, draft, cache_bytes).await?;
             // The name must never lead to a file that is not locked.

@@ -184,3 +184,20 @@ fn simulation_of_building_a_table_leaves_it_whole_or_absent() {
         },
     );
 }
+
+#[test]
+fn creation_and_compaction_leave_other_peoples_files_alone() {
+    let (sim, theirs) = (SimDisk::new(0), ["/data/store.db.tmp", "/data/table.db"]);
+    sim.put(theirs[0], Some(b"theirs"));
+    simulate(&sim, async |engine| {
+        let store = Options::new().engine(engine.clone()).open(PATH).await.unwrap();
+        store.compact().await.unwrap();
+
+        let options = TableOptions::new(ValueType::Long, ValueType::Long).engine(engine);
+        let builder = options.create(theirs[1]).await.unwrap();
+        sim.put(theirs[1], Some(b"theirs"));
+        assert!(builder.finish().await.unwrap_err().is_io(std::io::ErrorKind::AlreadyExists));
+    });
+    let files = sim.files();
+    assert!(files.len() == 3 && theirs.iter().all(|path| files[Path::new(path)] == b"theirs"));
+}
