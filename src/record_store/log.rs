@@ -44,6 +44,18 @@ impl Log {
         Ok(Self::empty(disk.open_direct(&path, Access::Write).await?, id))
     }
 
+    /// Gets rid of a log that the store at `store_path` does not call for. A crash leaves only an empty
+    /// one. Any other belongs to a main file that someone replaced, and may have its only commits.
+    pub async fn clear_away(disk: &Disk, store_path: &Path) -> Result<()> {
+        let path = log_path(store_path);
+        if disk.stat(&path).await?.is_none_or(|entry| entry.size_bytes <= HEADER_BYTES) {
+            return disk.remove(&path).await;
+        }
+        let saved = disk.move_aside(&path, "orphan").await?;
+        tracing::warn!(?saved, "moved aside a write-ahead log whose main file was replaced");
+        Ok(())
+    }
+
     fn empty(file: File, id: u64) -> Self {
         Self { file, id, end: HEADER_BYTES, sum: 0, torn: 0..0, appender: None }
     }

@@ -113,7 +113,7 @@ impl Owner {
         file.sync().await?;
         match &log {
             Some(log) => log.make_durable().await?,
-            None => disk.remove(&log_path(path)).await?,
+            None => Log::clear_away(&disk, path).await?,
         }
 
         let (cache, index_pages) = (main.image().cache.clone(), IndexPages::default());

@@ -174,3 +174,15 @@ fn each_rule_of_the_consistency_check_can_fail() {
     sim.edit(PATH, |bytes| bytes.truncate(1_100_000));
     assert_refused(&sim, "the file ends here");
 }
+
+#[test]
+fn the_log_of_a_main_file_that_was_replaced_is_kept() {
+    let ((sim, _), path) = (crashed(), std::path::Path::new(PATH));
+    let log = sim.files().remove(std::path::Path::new(LOG)).unwrap();
+    sim.put(PATH, Some(&closed().files()[path]));
+    live(&sim, &Options::new(), async |store| {
+        assert_eq!(put(&store, "in a new log").await.unwrap(), Recid(2));
+        store.close().await.unwrap();
+    });
+    assert!(sim.files()[std::path::Path::new("/data/store.db.galop-wal.0.orphan")] == log);
+}
