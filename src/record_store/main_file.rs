@@ -4,7 +4,7 @@ use std::path::Path;
 
 use xxhash_rust::xxh64::Xxh64;
 
-use super::blocks::Blocks;
+use super::blocks::{BLOCK, Blocks};
 use super::cache::Cache;
 use super::files::{log_path, mismatch};
 use super::heap::Heap;
@@ -72,10 +72,14 @@ impl MainFile {
         Log::replay(file, log_id, u64::MAX, self.image()).await.map(Some)
     }
 
-    /// Checks that a file which should be whole is as long as its header says.
+    /// Checks that the file has every page that its log, once replayed, has not added.
     pub async fn check_length(&self) -> Result<()> {
         let (tail, size_bytes) = (self.heap.file_tail().await?, self.file().len().await?);
-        if self.is_closed() && size_bytes < tail {
+        // Whoever adds a page writes to its first block.
+        let may_be_new = |page: u64| {
+            page > 0 && self.image().cache.lock().dirty.contains_key(&(page * PAGE_BYTES / BLOCK))
+        };
+        if self.prefix.mark != Mark::Direct && !(size_bytes / PAGE_BYTES..tail / PAGE_BYTES).all(may_be_new) {
             let cause = format!("the file ends here, but its pages go on to {tail}");
             return Err(Error::damaged(self.path(), size_bytes, None, cause));
         }

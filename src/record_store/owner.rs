@@ -105,7 +105,8 @@ impl Owner {
         main.check_clean().await?;
         let log = match main.replay_log(&disk, Access::Write).await? {
             Some(Replayed { damage: Some(damage), .. }) => return Err(damage),
-            replayed => replayed.map(|replayed| replayed.log),
+            Some(Replayed { log, .. }) => main.check_length().await.map(|()| Some(log))?,
+            None => None,
         };
 
         // What is served from now on must survive a power cut, even if its writer never synced it.

@@ -186,3 +186,12 @@ fn the_log_of_a_main_file_that_was_replaced_is_kept() {
     });
     assert!(sim.files()[std::path::Path::new("/data/store.db.galop-wal.0.orphan")] == log);
 }
+
+#[test]
+fn a_main_file_that_is_cut_short_is_not_padded_by_recovery() {
+    let sim = closed();
+    live(&sim, &Options::new(), async |store| put(&store, "only in the log").await.unwrap());
+    sim.restart(Crash::Power);
+    sim.edit(PATH, |bytes| bytes.truncate(1_100_000));
+    assert_refused(&sim, "the file ends here");
+}
