@@ -92,10 +92,20 @@ impl<B: Blocks> Heap<B> {
         slot.map_err(|cause| self.damaged_record(offset, recid, &format!("its slot: {cause}")))
     }
 
+    /// The slot of a recid that was handed out, for which a blank one is damage.
+    pub async fn written_slot(&mut self, recid: u64) -> Result<Slot> {
+        let slot = self.slot(recid).await?;
+        if slot != Slot::Unwritten {
+            return Ok(slot);
+        }
+        let offset = self.slot_offset(recid).await?;
+        Err(self.damaged_record(offset, recid, "its slot was never written"))
+    }
+
     /// The slot of any recid.
     async fn slot_in_use(&mut self, recid: u64) -> Result<Slot> {
         if (1..=self.max_recid().await?).contains(&recid) {
-            self.slot(recid).await
+            self.written_slot(recid).await
         } else {
             Ok(Slot::Unwritten)
         }

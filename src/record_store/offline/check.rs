@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::logs::was_mapdb_committing;
 use super::report::Verification;
-use super::store::{StoreView, unwritten};
+use super::store::StoreView;
 use crate::disk::{Disk, zeros};
 use crate::error::{Error, Result};
 use crate::format::mapdb::PAGE_BYTES;
@@ -147,10 +147,7 @@ impl<'a> Check<'a> {
 
     /// Returns the space that the record takes.
     async fn record(&mut self, recid: u64) -> Result<u64> {
-        let (slot, mut size_bytes) = (self.heap.slot(recid).await?, 8);
-        if slot == Slot::Unwritten {
-            return Err(unwritten(self.heap, recid).await?);
-        }
+        let (slot, mut size_bytes) = (self.heap.written_slot(recid).await?, 8);
         for Piece { extent, .. } in self.heap.pieces(recid, slot).await? {
             self.claim(extent, format_args!("record {recid}"))?;
             size_bytes += extent.size_bytes;

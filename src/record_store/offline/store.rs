@@ -13,7 +13,6 @@ use crate::format::mapdb::header::{
 use crate::format::mapdb::{FileKind, PAGE_BYTES};
 use crate::record_store::blocks::{BLOCK, Blocks};
 use crate::record_store::files;
-use crate::record_store::heap::Heap;
 use crate::record_store::log::Replayed;
 use crate::record_store::main_file::MainFile;
 use crate::record_store::options::DEFAULT_CACHE_BYTES;
@@ -130,9 +129,9 @@ impl StoreView {
             None => None,
         };
         for recid in 1..=self.max_recid {
-            let record = match self.record(recid).await {
-                Ok(Record::Unwritten) => Err(unwritten(&mut self.main.heap, recid).await?),
-                record => record,
+            let record = match self.main.heap.written_slot(recid).await {
+                Ok(slot) => self.main.heap.record(recid, slot).await,
+                Err(error) => Err(error),
             };
             let record = salvage.pass(record)?.unwrap_or(Record::Unwritten);
             salvage.records += u64::from(!matches!(record, Record::Unwritten | Record::Deleted));
@@ -148,10 +147,4 @@ impl StoreView {
         }
         Ok(salvage)
     }
-}
-
-/// The damage that a recid in use is, if its slot is blank.
-pub(super) async fn unwritten(heap: &mut Heap<impl Blocks>, recid: u64) -> Result<Error> {
-    let offset = heap.slot_offset(recid).await?;
-    Ok(heap.damaged_record(offset, recid, "its slot was never written"))
 }

@@ -195,3 +195,16 @@ fn a_main_file_that_is_cut_short_is_not_padded_by_recovery() {
     sim.edit(PATH, |bytes| bytes.truncate(1_100_000));
     assert_refused(&sim, "the file ends here");
 }
+
+#[test]
+fn a_blank_slot_is_damage_that_compaction_does_not_hide() {
+    let sim = closed();
+    set_word(&sim, SLOT_1, 0);
+    let before = sim.files();
+    live(&sim, &Options::new(), async |store| {
+        assert!(matches!(store.get(Recid(1)).await, Err(Error::Damaged(_))));
+        assert!(matches!(store.get(Recid(3)).await, Err(Error::NoSuchRecord { .. })));
+        assert!(matches!(store.compact().await, Err(Error::Damaged(_))));
+    });
+    assert!(sim.files() == before);
+}
