@@ -60,22 +60,26 @@ impl Log {
         Self { file, id, end: HEADER_BYTES, sum: 0, torn: 0..0, appender: None }
     }
 
-    /// Applies the transactions before `limit` to `image`, in memory.
-    pub async fn replay(file: File, id: u64, limit: u64, image: &Image) -> Result<Replayed> {
+    /// Applies the transactions before `limit` to `image`, in memory. Unless `access` is that of the
+    /// store's writer, the log may be growing.
+    pub async fn replay(file: File, access: Access, id: u64, limit: u64, image: &Image) -> Result<Replayed> {
         let (mut log, mut commits) = (Self::empty(file.clone(), id), 0);
         let mut reader = LogReader::open(file, limit).await?;
-        let (cause, seen_end) = loop {
+        let ending = loop {
             let mut entries = Vec::new();
             match reader.read_run(&mut entries).await? {
                 Ending::Commit => match writes_of(&entries, id) {
                     Ok(writes) => apply(writes, image).await?,
                     Err(cause) => return Ok(Replayed { damage: Some(log.damaged(cause)), log, commits }),
                 },
-                Ending::Stop { cause, seen_end } => break (cause, seen_end),
-                // A blank byte can pass for an `end`.
-                Ending::Rollback | Ending::NextFile => break ("it has no commit", reader.position),
+                ending => break ending,
             }
             (log.end, log.sum, commits) = (reader.position, reader.last_sum, commits + 1);
+        };
+        let (cause, seen_end) = match ending {
+            Ending::Stop { cause, seen_end } => (cause, seen_end),
+            // A blank byte can pass for an `end`.
+            _ => ("it has no commit", reader.position),
         };
         let window = &mut reader.window;
         let leftover = log.end..window.nonzero_end(log.end..u64::MAX).await?;
@@ -85,7 +89,10 @@ impl Log {
         if is_torn {
             log.torn = leftover;
         }
-        Ok(Replayed { damage: (!is_torn).then(|| log.damaged(cause)), log, commits })
+        // A writer may have filled the hole at which reading stopped, and gone on.
+        let is_damaged =
+            !is_torn && (access != Access::Read || reader.ends_alike(log.end, log.sum, ending).await?);
+        Ok(Replayed { damage: is_damaged.then(|| log.damaged(cause)), log, commits })
     }
 
     fn damaged(&self, cause: &str) -> Error {
@@ -94,7 +101,8 @@ impl Log {
 
     /// Replays what is durable once more, into another image. It must not be open for appends.
     pub async fn replay_again(&mut self, image: &Image) -> Result<()> {
-        let Replayed { log, damage, .. } = Self::replay(self.file.clone(), self.id, self.end, image).await?;
+        let Replayed { log, damage, .. } =
+            Self::replay(self.file.clone(), Access::Write, self.id, self.end, image).await?;
         self.sum = log.sum;
         let is_short = log.end < self.end;
         damage.or_else(|| is_short.then(|| log.damaged("it is gone"))).map_or(Ok(()), Err)

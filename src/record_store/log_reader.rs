@@ -57,6 +57,15 @@ impl LogReader {
         Ok(Self { window, path, position: HEADER_BYTES, last_sum: 0 })
     }
 
+    /// Reads the last run from the disk once more, given its `start` and the sum before it, and tells
+    /// whether it still has this `ending`.
+    pub async fn ends_alike(&mut self, start: u64, sum: u32, ending: Ending) -> Result<bool> {
+        let end = self.position;
+        (self.position, self.last_sum) = (start, sum);
+        self.window.forget();
+        Ok(self.read_run(&mut Vec::new()).await? == ending && self.position == end)
+    }
+
     /// Adds to `entries` up to and including the next commit, rollback or end, leaving out padding.
     pub async fn read_run(&mut self, entries: &mut Vec<LogEntry>) -> Result<Ending> {
         let mut sum = Sum::after(self.last_sum);

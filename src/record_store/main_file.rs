@@ -69,7 +69,7 @@ impl MainFile {
             }
             file => file?,
         };
-        Log::replay(file, log_id, u64::MAX, self.image()).await.map(Some)
+        Log::replay(file, access, log_id, u64::MAX, self.image()).await.map(Some)
     }
 
     /// Checks that the file has every page that its log, once replayed, has not added.

@@ -92,12 +92,11 @@ impl Inspector {
         let generations = Generations { disk: Disk::blocking(), path: self.path.clone() };
         let start = generations.disk.read_file(&self.path, 9).await?;
         self.kind.check(&start).map_err(|cause| mismatch(&self.path, cause))?;
-        let live = if start.len() > 8 { None } else { generations.live().await? };
-        let (snapshot, damage) = match start.len() {
-            9 => load_snapshot(&generations.disk, &self.path).await?,
-            _ => generations.load(live).await?,
-        };
-        Ok((live, snapshot, damage))
+        if start.len() == 8 {
+            return generations.load_live().await;
+        }
+        let (snapshot, damage) = load_snapshot(&generations.disk, &self.path).await?;
+        Ok((None, snapshot, damage))
     }
 
     /// What the file holds. Of a store it reads the header, the free stacks and the catalog, and

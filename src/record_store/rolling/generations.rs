@@ -42,8 +42,19 @@ impl Generations {
         Ok(self.list(".c").await?.pop())
     }
 
+    /// The last complete generation with its records, even if a writer is replacing it.
+    pub async fn load_live(&self) -> Result<(Option<u64>, Snapshot, Option<Error>)> {
+        loop {
+            let live = self.live().await?;
+            let (snapshot, damage) = self.load(live).await?;
+            if damage.is_none() || self.live().await? == live {
+                return Ok((live, snapshot, damage));
+            }
+        }
+    }
+
     /// The records of a generation, or of none, and the damage that ended them early.
-    pub async fn load(&self, generation: Option<u64>) -> Result<(Snapshot, Option<Error>)> {
+    async fn load(&self, generation: Option<u64>) -> Result<(Snapshot, Option<Error>)> {
         let Some(path) = generation.map(|generation| self.data_path(generation)) else {
             return Ok(Default::default());
         };

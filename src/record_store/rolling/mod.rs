@@ -160,8 +160,7 @@ impl Writer {
                 "it is one generation of a rolling file; open the file that names it",
             ));
         }
-        let number = generations.live().await?;
-        let (snapshot, damage) = generations.load(number).await?;
+        let (number, snapshot, damage) = generations.load_live().await?;
         damage.map_or(Ok(()), Err)?;
         if let Some(live) = number {
             // MapDB syncs nothing, and the older generations are about to go.

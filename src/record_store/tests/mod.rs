@@ -5,6 +5,7 @@ mod damage;
 mod faults;
 mod files;
 mod model;
+mod readers;
 
 use std::collections::BTreeMap;
 
