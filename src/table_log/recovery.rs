@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::catalog::{Catalog, Place, Segment};
 use super::layout::{Folder, Listed};
-use super::scan::{Scanner, Step};
+use super::scan::{Hole, Scanner, Step};
 use crate::disk::{Access, Window};
 use crate::error::Result;
 use crate::format::horaedb::index::{Entry, Index};
@@ -27,8 +27,16 @@ pub(super) async fn recover(folder: &Folder) -> Result<(Catalog, Range<u64>)> {
         if let Some(index) = &index {
             load(&mut catalog, listed.id, index);
         }
-        if listed.size_bytes.is_some() && !index.is_some_and(|index| index.is_sealed && !listed.is_last) {
+        let is_sealed = index.is_some_and(|index| index.is_sealed);
+        if listed.size_bytes.is_some() && (listed.is_last || !is_sealed) {
             torn = scan(folder, &mut catalog, listed).await?;
+        }
+        if listed.is_last && is_sealed {
+            let last_sequence = catalog.segments[&listed.id].last_sequence;
+            let hole = Hole::of_lost_successor(folder, listed, last_sequence);
+            tracing::error!(error = hole.error.to_string(), "found damage; the other records are served");
+            catalog.side.last_sequence = catalog.side.last_sequence.max(hole.sequences.end - 1);
+            catalog.segments.entry(listed.id).and_modify(|segment| segment.holes.push(hole));
         }
     }
     Ok((catalog, torn))

@@ -134,6 +134,14 @@ async fn mend(folder: &Folder, apply: bool, progress: &mut dyn FnMut(u64)) -> Re
         }
         steps.push(step);
     }
+    // With the newest segment given up, the index before it must not tell of a successor.
+    if apply
+        && steps.iter().any(|step| matches!(step, RepairStep::Forget { .. }))
+        && let Some(last) = folder.list().await?.pop()
+        && folder.read_index(last).await?.is_some_and(|index| index.is_sealed)
+    {
+        disk.move_aside(&folder.index_path(last.id), "damaged").await?;
+    }
     Ok(steps)
 }
 

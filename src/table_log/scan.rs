@@ -59,6 +59,20 @@ pub(super) struct Hole {
     pub sequences: Range<u64>,
 }
 
+impl Hole {
+    /// What followed the last segment, whose index says that it is sealed. The lost segment is taken
+    /// to have been as long as this one.
+    pub fn of_lost_successor(folder: &Folder, listed: Listed, last_sequence: u64) -> Self {
+        let cause = "the index says that a later segment was begun, but there is none";
+        let first = last_sequence.saturating_add(1);
+        let most_records = listed.size_bytes.unwrap_or(0) / OVERHEAD_BYTES as u64;
+        Self {
+            error: Error::damaged(&folder.index_path(listed.id), 0, None, cause),
+            sequences: first..first.saturating_add(most_records),
+        }
+    }
+}
+
 pub(super) enum Step {
     Record(Stored),
     Hole(Hole),

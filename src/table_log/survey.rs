@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::cursor::lost;
 use super::layout::{Folder, Listed};
-use super::scan::{Scanner, Step};
+use super::scan::{Hole, Scanner, Step};
 use crate::error::{Error, Result};
 use crate::format::horaedb::index::{Entry, Index};
 use crate::format::horaedb::side::Side;
@@ -182,6 +182,15 @@ impl Survey<'_> {
         if self.problems.len() == known_problems && !(unmet.is_empty() && unindexed.is_empty()) {
             let cause = "the index does not match its segment";
             self.problems.push(Error::damaged(&self.folder.index_path(listed.id), 0, None, cause));
+        }
+        if listed.is_last && index.is_sealed {
+            // A live writer may have begun the next segment since they were listed.
+            let newest = self.folder.list().await?.pop();
+            if newest.is_some_and(|newest| newest.id == listed.id) {
+                let hole = Hole::of_lost_successor(self.folder, listed, index.last_sequence);
+                self.spend_sequences_to(hole.sequences.end - 1);
+                self.problems.push(hole.error);
+            }
         }
         self.previous = scanner.last_sequence;
         let torn_tail = scanner.leftover().await?;

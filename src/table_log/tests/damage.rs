@@ -186,3 +186,25 @@ fn damage_to_the_only_record_after_reclaimed_segments_is_reported_and_keeps_its_
         assert!(region.append(TableId(0), "next").await.unwrap().0 > 31);
     });
 }
+
+#[test]
+fn the_loss_of_the_newest_segment_is_reported_and_its_sequences_stay_spent() {
+    for is_index_lost in [false, true] {
+        let sim = filled(&tiny(), 9, true);
+        sim.put(file("seg_2"), None);
+        if is_index_lost {
+            sim.put(file("index_2"), None);
+        }
+        assert_eq!(survey(&sim, 0).problems.len(), 1);
+        live(&sim, &tiny(), async |store, region| {
+            assert_eq!(region.status().await.unwrap().damage.len(), 1);
+            assert!(sequences(region.read_range(TableId(0), ..)).await.contains(&None));
+            store.close().await.unwrap();
+        });
+        assert_eq!(repair(&sim, true).len(), 1);
+        assert!(survey(&sim, 0).problems.is_empty());
+        live(&sim, &tiny(), async |_, region| {
+            assert!(region.append(TableId(0), "next").await.unwrap().0 > 9);
+        });
+    }
+}
