@@ -7,6 +7,7 @@ use super::layout::{Folder, Listed};
 use super::scan::{Hole, Scanner, Step};
 use crate::disk::{Access, Window};
 use crate::error::Result;
+use crate::format::horaedb::HEADER_BYTES;
 use crate::format::horaedb::index::{Entry, Index};
 
 /// The region's records, all durable, and the torn bytes that follow them in the last segment.
@@ -39,7 +40,22 @@ pub(super) async fn recover(folder: &Folder) -> Result<(Catalog, Range<u64>)> {
             catalog.segments.entry(listed.id).and_modify(|segment| segment.holes.push(hole));
         }
     }
+    widen_holes_of_emptied_segments(&mut catalog);
     Ok((catalog, torn))
+}
+
+/// A segment with neither a whole header nor an index may have held any sequence between its neighbours'.
+fn widen_holes_of_emptied_segments(catalog: &mut Catalog) {
+    let lasts: Vec<u64> = catalog.segments.values().map(|segment| segment.last_sequence).collect();
+    for (at, segment) in catalog.segments.values_mut().enumerate() {
+        if segment.indexed.is_none() && segment.size_bytes.is_some_and(|size| size < HEADER_BYTES) {
+            let before = lasts[..at].iter().copied().max().unwrap_or(0);
+            let after = lasts[at..].iter().copied().find(|&last| last > before).unwrap_or(0);
+            for hole in &mut segment.holes {
+                hole.sequences = before.saturating_add(1).min(after)..after;
+            }
+        }
+    }
 }
 
 fn load(catalog: &mut Catalog, id: u32, index: &Index) {

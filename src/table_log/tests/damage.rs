@@ -208,3 +208,14 @@ fn the_loss_of_the_newest_segment_is_reported_and_its_sequences_stay_spent() {
         });
     }
 }
+
+#[test]
+fn an_emptied_segment_without_an_index_is_reported_in_its_place() {
+    let sim = filled(&tiny(), 9, true);
+    sim.put(file("index_1"), None);
+    sim.edit(file("seg_1"), |bytes| bytes.clear());
+    live(&sim, &tiny(), async |_, region| {
+        assert_eq!(sequences(region.read_range(TableId(0), ..)).await, [Some(2), None, Some(8)]);
+        assert_eq!(sequences(region.read_range(TableId(0), ..crate::Sequence(4))).await, [Some(2)]);
+    });
+}
