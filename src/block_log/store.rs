@@ -17,7 +17,7 @@ use super::owner::{Owner, Request, Status};
 use crate::commit::{Closing, Mailbox, Payload, Pending, Reply, drive, mailbox, reply};
 use crate::disk::{Access, absolute};
 use crate::error::{Error, Result};
-use crate::format::rocksdb::batch::{Operation, WriteBatch};
+use crate::format::rocksdb::batch::{OPERATION_LIMIT, Operation, TOO_MANY_OPERATIONS, WriteBatch};
 use crate::format::rocksdb::fragment::RECYCLABLE_HEADER_BYTES;
 use crate::ids::{LogNumber, Sequence};
 use crate::runtime::{Core, Engine, IoMode, Task};
@@ -102,6 +102,9 @@ impl Store {
             return Err(Error::invalid(
                 "a two-phase transaction's batch must be appended with its own sequence",
             ));
+        }
+        if batch.operations.len() > OPERATION_LIMIT {
+            return Err(Error::invalid(TOO_MANY_OPERATIONS));
         }
         let mut record = Vec::from(batch.encode());
         record[..8].fill(0);

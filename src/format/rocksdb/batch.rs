@@ -7,6 +7,9 @@ use crate::ids::Sequence;
 
 pub(crate) const HEADER_BYTES: usize = 12;
 pub(crate) const SEQUENCE_LIMIT: u64 = (1 << 56) - 1;
+/// An operation can be one byte in a record, far less once compressed, and takes some 80 in memory.
+pub(crate) const OPERATION_LIMIT: usize = 1 << 24;
+pub(crate) const TOO_MANY_OPERATIONS: &str = "the batch has more than 16,777,216 operations";
 
 /// Operations that a database applies together.
 ///
@@ -136,18 +139,25 @@ impl WriteBatch {
     /// The batch that a record stores. Its keys and values share the record's memory.
     ///
     /// # Errors
-    /// [`Error::InvalidInput`] if the record is no batch.
+    /// [`Error::InvalidInput`] if the record is no batch, or has more than 2²⁴ operations.
     pub fn decode(record: impl Into<Bytes>) -> Result<Self> {
         Self::parse(record.into()).map_err(Error::invalid)
     }
 
-    pub(crate) fn parse(mut record: Bytes) -> Parsed<Self> {
+    pub(crate) fn parse(record: Bytes) -> Parsed<Self> {
+        Self::parse_up_to(record, OPERATION_LIMIT)
+    }
+
+    pub(super) fn parse_up_to(mut record: Bytes, operation_limit: usize) -> Parsed<Self> {
         let (sequence, count) = header(&record)?;
         record.advance(HEADER_BYTES);
         let mut batch = Self { sequence: Sequence(sequence), operations: Vec::new() };
         // Zeros parse as deletions, each far larger in memory, so stop at the first one too many.
         let mut counted = 0;
         while !record.is_empty() && counted <= u64::from(count) {
+            if batch.operations.len() == operation_limit {
+                return Err(TOO_MANY_OPERATIONS);
+            }
             let operation = Operation::parse(&mut record)?;
             counted += u64::from(operation.is_counted());
             batch.operations.push(operation);

@@ -147,3 +147,10 @@ fn a_record_of_zeros_is_refused_as_a_batch_without_being_parsed_to_its_end() {
     let parsed = super::batch::WriteBatch::parse(record.into());
     assert_eq!(parsed, Err("the batch's count does not match its operations"));
 }
+
+#[test]
+fn a_batch_with_too_many_operations_is_refused() {
+    let batch = WriteBatch::new().with(Operation::Noop).with(Operation::Noop).delete("key");
+    assert_eq!(WriteBatch::parse_up_to(batch.encode(), 2), Err(super::batch::TOO_MANY_OPERATIONS));
+    assert_eq!(WriteBatch::parse_up_to(batch.encode(), 3), Ok(batch));
+}
