@@ -105,7 +105,8 @@ impl Inspector {
     }
 
     /// Whether the records are taken for batches, so that one which is not is a flaw. They are,
-    /// unless the file is a `MANIFEST` or none of the first 16 starts as a batch does.
+    /// unless the file is a `MANIFEST`, none of the first 16 starts as a batch does, or none at all
+    /// is a sound batch.
     pub fn holds_batches(&self) -> Result<bool> {
         Ok(block_on(self.plan(&Disk::blocking()))?.expects_batches)
     }
@@ -127,13 +128,21 @@ impl Inspector {
         };
         let side = side.filter(|_| self.file.as_ref().is_none_or(is_log)).unwrap_or_default();
         let expects_batches = batches.unwrap_or(true);
-        Ok(Plan {
+        let plan = Plan {
             logs: logs.into(),
             expects_batches,
             reports_gaps: expects_batches,
             side,
             ..Plan::default()
-        })
+        };
+        // Other bytes can start as a batch does, and a wrong guess would take them all for damage.
+        if self.batches.is_none() && batches == Some(true) && !has_record(&folder, plan.clone()).await? {
+            let plain = Plan { expects_batches: false, reports_gaps: false, ..plan.clone() };
+            if has_record(&folder, plain.clone()).await? {
+                return Ok(plain);
+            }
+        }
+        Ok(plan)
     }
 
     /// Every sound record, or the batches from the one that holds a sequence on.
@@ -163,6 +172,18 @@ impl Inspector {
         let disk = Disk::blocking();
         block_on(survey(&self.folder(&disk), block_on(self.plan(&disk))?, &mut progress))
     }
+}
+
+/// Whether reading by `plan` gives any record.
+async fn has_record(folder: &Folder, plan: Plan) -> Result<bool> {
+    let mut cursor = Cursor::new(folder.clone(), plan);
+    while let Some(item) = cursor.next_record().await {
+        match item {
+            Ok(_) => return Ok(true),
+            Err(error) => error.unless_damage()?,
+        }
+    }
+    Ok(false)
 }
 
 /// The records of [`Inspector::records`].

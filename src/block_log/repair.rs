@@ -110,10 +110,6 @@ impl<'a> Repair<'a> {
             }
             steps.push(RepairStep::RemoveSide { cause });
         }
-        // Other bytes can start as a batch does, and a wrong guess would drop them all.
-        if self.batches.is_none() && !has_record(&folder, view.plan(disk).await?).await? {
-            view = view.batches(false);
-        }
         // A log that is rewritten no longer fits its successor's description of it, so look again.
         for _ in 0..=view.plan(disk).await?.logs.len() {
             let (plan, known) = (view.plan(disk).await?, steps.len());
@@ -146,18 +142,6 @@ impl fmt::Debug for Repair<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Repair").field("directory", &self.directory).finish_non_exhaustive()
     }
-}
-
-/// Whether reading by `plan` gives any record.
-async fn has_record(folder: &Folder, plan: Plan) -> Result<bool> {
-    let mut cursor = Cursor::new(folder.clone(), plan);
-    while let Some(item) = cursor.next_record().await {
-        match item {
-            Ok(_) => return Ok(true),
-            Err(error) => error.unless_damage()?,
-        }
-    }
-    Ok(false)
 }
 
 async fn rewrite(folder: &Folder, log: &LogFile, all: &Plan) -> Result<()> {

@@ -106,13 +106,14 @@ fn simulation_of_a_repair_that_crashes_keeps_every_sound_record() {
 }
 
 #[test]
-fn repair_keeps_plain_records_that_only_start_like_batches() {
+fn verify_and_repair_accept_plain_records_that_only_start_like_batches() {
     let sim = SimDisk::new(0);
     live(&sim, &Options::new(), async |store| {
         store.append([&7u64.to_le_bytes()[..], &[0xff; 20][..]].concat()).await.unwrap();
         store.close().await.unwrap();
     });
-    let before = sim.files();
+    let (before, report) = (sim.files(), verify(&sim));
+    assert_eq!((report.problems.len(), report.logs[0].records), (0, 1));
     assert!(block_on(Repair::new(DIRECTORY).run(&sim.disk(), true)).unwrap().is_empty());
     assert_eq!(sim.files()[&file("000004.log")], before[&file("000004.log")]);
 }

@@ -89,7 +89,7 @@ enum Contents {
 
 #[derive(Args)]
 pub(in crate::cli) struct CheckArgs {
-    /// What the records are [default: batches, unless none of the first 16 looks like one]
+    /// What the records are [default: batches, unless none is sound or none of the first 16 looks like one]
     #[arg(long, value_name = "KIND", value_enum, help_heading = HEADING)]
     records: Option<Contents>,
 }
