@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::{PermissionsExt, symlink};
 
-use galop::record_store::{Recid, RollingFile, Store, TableOptions, ValueType};
+use galop::record_store::{Inspector, Recid, RollingFile, Store, TableOptions, ValueType};
 use galop::{Error, block_on};
 
 use crate::common::scratch;
@@ -81,4 +81,17 @@ fn a_store_keeps_its_link_and_its_permissions() {
     block_on(transaction.commit()).unwrap();
     assert!(link.is_symlink() && matches!(block_on(Store::open(&real)), Err(Error::Locked { .. })));
     assert_eq!([real, log].map(|path| path.metadata().unwrap().permissions().mode() & 0o777), [0o600; 2]);
+}
+
+#[test]
+fn salvage_without_a_whole_log_warns_of_mixed_records() {
+    let directory = scratch();
+    let [path, copy] = ["store.db", "copy.db"].map(|name| directory.path().join(name));
+    let store = block_on(Store::open(&path)).unwrap();
+    let mut transaction = block_on(store.begin()).unwrap();
+    block_on(transaction.put("only in the log")).unwrap();
+    block_on(transaction.commit()).unwrap();
+    std::fs::copy(&path, &copy).unwrap();
+    let notes = |path| Inspector::open(path).unwrap().salvage(None, |_| ()).unwrap().notes.len();
+    assert_eq!([path, copy].map(notes), [0, 1]);
 }

@@ -86,6 +86,7 @@ impl Kind for RecordStore {
         let output = args.output.output.clone().unwrap_or_else(|| with_suffix(&args.path, ".repaired"));
         let salvage = file.salvage(args.apply.then_some(&output), |size_bytes| bar.inc(size_bytes))?;
         bar.finish_and_clear();
+        salvage.notes.iter().for_each(|note| message(format_args!("warning: {path}: {note}")));
         let (saved, output) = (counted(salvage.records, item_noun(file.kind())), Plain(output.display()));
         let printed = printing(|out| {
             salvage.losses.iter().try_for_each(|loss| writeln!(out, "lost: {}", Plain(loss)))?;

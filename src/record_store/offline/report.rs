@@ -117,6 +117,8 @@ pub struct Salvage {
     pub lost: u64,
     /// The causes of the first 1000 losses.
     pub losses: Vec<Error>,
+    /// Reasons to doubt the records that can be read.
+    pub notes: Vec<String>,
 }
 
 /// Whether an error is about the stored bytes, as opposed to reaching them.

@@ -117,6 +117,11 @@ impl StoreView {
     pub async fn salvage(mut self, output: Option<&File>, progress: &mut dyn FnMut(u64)) -> Result<Salvage> {
         let mut salvage = Salvage::default();
         std::mem::take(&mut self.problems).into_iter().for_each(|problem| salvage.lose(problem));
+        if !self.main.is_closed() && self.replayed.as_ref().is_none_or(|replayed| replayed.damage.is_some()) {
+            let note = "the store was not closed and has no whole log, so if it stopped while its pages were \
+                        being written, records may be of different commits or hold each other's bytes";
+            salvage.notes.push(note.to_owned());
+        }
         if !self.main.is_closed() || self.main.check_clean().await.is_err() {
             // The header may be behind the pages that were written.
             let (tail, size_bytes) = (self.main.heap.file_tail().await?, self.main.file().len().await?);
