@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::rolling::RollingFile;
 use super::store::Store;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::runtime::{Core, Engine};
 
 pub(super) const DEFAULT_CACHE_BYTES: usize = 64 << 20;
@@ -65,7 +65,7 @@ impl Options {
     ///
     /// Commits are then **not durable** until [`Store::checkpoint`] or [`Store::close`]. If the
     /// process stops between a commit and one of those, the whole store refuses to open with
-    /// [`Error::Unclean`](crate::Error::Unclean).
+    /// [`Error::Unclean`].
     pub fn direct_mode(mut self, direct_mode: bool) -> Self {
         self.direct_mode = direct_mode;
         self
@@ -94,16 +94,23 @@ impl Options {
     /// Opens the store at `path` for writing, recovering from any crash.
     ///
     /// # Errors
-    /// [`Error::Locked`](crate::Error::Locked) if galop or MapDB has it open for writing,
-    /// [`Error::Unclean`](crate::Error::Unclean) if it was left half written with no log,
-    /// [`Error::Damaged`](crate::Error::Damaged) if its header or its log is.
+    /// [`Error::Locked`] if galop or MapDB has it open for writing,
+    /// [`Error::Unclean`] if it was left half written with no log,
+    /// [`Error::Damaged`] if its header or its log is.
     /// [`Inspector::salvage`](super::Inspector::salvage) rescues the last two.
     pub async fn open(&self, path: impl AsRef<Path>) -> Result<Store> {
         Store::start(self.clone(), path.as_ref()).await
     }
 
-    /// Opens the rolling file at `path` for writing, at its last complete generation.
+    /// Opens the rolling file at `path` for writing, at its last complete generation. Only
+    /// [`engine`](Self::engine) and [`create`](Self::create) apply: it has no cache and no log to size.
+    ///
+    /// # Errors
+    /// [`Error::InvalidInput`] with [`direct_mode`](Self::direct_mode), which it does not have.
     pub async fn open_rolling(&self, path: impl AsRef<Path>) -> Result<RollingFile> {
+        if self.direct_mode {
+            return Err(Error::invalid("a rolling file has no direct mode"));
+        }
         RollingFile::start(self, path.as_ref()).await
     }
 }

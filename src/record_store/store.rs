@@ -8,14 +8,15 @@ use bytes::Bytes;
 use tokio::sync::Semaphore;
 
 use super::files::resolve;
-use super::options::{Options, choose_core};
+use super::options::Options;
 use super::owner::{Latest, Owner, Request, Turn};
 use super::rebuild::Compaction;
 use super::transaction::Transaction;
 use crate::commit::{Closing, Mailbox, Reply, drive, mailbox, reply};
+use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::ids::Recid;
-use crate::runtime::{Core, Task};
+use crate::runtime::{Core, Engine, IoMode, Task};
 
 /// Requests carry no payload that counts: there is one transaction at a time, with its own limit.
 pub(super) const QUEUE_BYTES: usize = 1 << 20;
@@ -31,6 +32,8 @@ pub struct Store(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     path: PathBuf,
     core: Core,
+    engine: Engine,
+    io_mode: IoMode,
     turns: Arc<Semaphore>,
     pub latest: Latest,
     pub max_transaction_bytes: usize,
@@ -46,17 +49,31 @@ impl Store {
     }
 
     pub(super) async fn start(options: Options, path: &Path) -> Result<Self> {
-        let (path, core) = (resolve(path)?, choose_core(options.engine.as_ref())?);
+        let (path, engine) = (resolve(path)?, options.engine.clone().map_or_else(Engine::shared, Ok)?);
+        let core = engine.core(engine.place(1));
         let (opened, store) = reply();
         core.clone().spawn(async move |disk| {
             let max_transaction_bytes = options.max_transaction_bytes;
-            let mut owner = match Box::pin(Owner::open(disk, &path, options)).await {
+            let mut owner = match Box::pin(Owner::open(disk.clone(), &path, options)).await {
                 Ok(owner) => owner,
                 Err(error) => return opened.send(Err(error)),
             };
+            // The log may not exist yet, and will be beside the main file.
+            let is_direct = disk.open_direct(&path, Access::Read).await.is_ok_and(|file| file.is_direct());
+            let io_mode = engine.io_mode(is_direct);
             let ((mailbox, mut inbox), (closed, closing)) = (mailbox(QUEUE_BYTES), Closing::new());
             let (turns, latest) = (Arc::new(Semaphore::new(1)), owner.latest.clone());
-            let shared = Shared { path, core, turns, latest, max_transaction_bytes, mailbox, closing };
+            let shared = Shared {
+                path,
+                core,
+                engine,
+                io_mode,
+                turns,
+                latest,
+                max_transaction_bytes,
+                mailbox,
+                closing,
+            };
             opened.send(Ok(Self(Arc::new(shared))));
             drive(&mut owner, &mut inbox).await;
             closed.send(Box::pin(owner.close()).await);
@@ -108,6 +125,16 @@ impl Store {
     /// The main file, as an absolute path.
     pub fn path(&self) -> &Path {
         &self.0.path
+    }
+
+    /// How the store's log reaches its disk. The main file always goes through the kernel's page cache.
+    pub fn io_mode(&self) -> IoMode {
+        self.0.io_mode
+    }
+
+    /// The cores that the store runs on.
+    pub fn engine(&self) -> &Engine {
+        &self.0.engine
     }
 
     /// Runs a task on the store's core, which saves two hand-overs between threads per commit. See

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::{PermissionsExt, symlink};
 
-use galop::record_store::{Inspector, Recid, RollingFile, Store, TableOptions, ValueType};
+use galop::record_store::{Inspector, Options, Recid, RollingFile, Store, TableOptions, ValueType};
 use galop::{Error, block_on};
 
 use crate::common::scratch;
@@ -55,6 +55,9 @@ async fn rolling_files_and_tables_work_in_tasks_that_move_between_threads() {
         assert_eq!([file.get(first)?, file.get(second)?], [None, Some("".into())]);
         assert!(matches!(file.get(Recid(3)), Err(Error::NoSuchRecord { .. })));
         file.close().await?;
+        assert!(matches!(file.recids(), Err(Error::Closed)));
+        let direct = Options::new().direct_mode(true);
+        assert!(direct.open_rolling(file.path()).await.is_err());
 
         let (options, path) =
             (TableOptions::new(ValueType::String, ValueType::Long), directory.path().join("table"));

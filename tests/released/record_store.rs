@@ -50,7 +50,7 @@ fn stores_of_0_1_open_whole() -> Result<()> {
 fn a_rolling_file_of_0_1_opens_whole() -> Result<()> {
     let directory = unpack(VERSION_0_1);
     let file = block_on(RollingFile::open(directory.path().join("rolling.db")))?;
-    assert_eq!((file.generation(), file.recids()), (Some(1), vec![Recid(2), Recid(3)]));
+    assert_eq!((file.generation(), file.recids().unwrap()), (Some(1), vec![Recid(2), Recid(3)]));
     assert_holds(file.path(), &[(2, data("second")), (3, Record::Null)]);
     Ok(())
 }

@@ -40,7 +40,8 @@ pub enum Instruction {
         /// The bytes.
         data: Bytes,
     },
-    /// Filler before the edge of a page.
+    /// Filler before the edge of a page, which readers leave out.
+    #[doc(hidden)]
     Pad,
     /// A record or a piece of one. Only MapDB writes it.
     Record {

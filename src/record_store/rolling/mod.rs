@@ -104,8 +104,11 @@ impl RollingFile {
     }
 
     /// The recids that exist as of the last commit, in order.
-    pub fn recids(&self) -> Vec<Recid> {
-        self.0.committed.borrow().snapshot.keys().copied().map(Recid).collect()
+    pub fn recids(&self) -> Result<Vec<Recid>> {
+        if self.0.turns.is_closed() {
+            return Err(Error::Closed);
+        }
+        Ok(self.0.committed.borrow().snapshot.keys().copied().map(Recid).collect())
     }
 
     /// The number of the last commit, counting from 0.

@@ -123,7 +123,9 @@ fn simulation_of_the_rolling_file_recovers_at_every_step() {
             let read = || {
                 simulate(sim, async |engine| {
                     let file = Options::new().engine(engine).open_rolling(PATH).await.unwrap();
-                    Vec::from_iter(file.recids().into_iter().map(|recid| file.get(recid).unwrap().unwrap()))
+                    Vec::from_iter(
+                        file.recids().unwrap().into_iter().map(|recid| file.get(recid).unwrap().unwrap()),
+                    )
                 })
             };
             let found = read();
@@ -147,7 +149,7 @@ fn a_rolling_file_outlasts_a_full_disk_but_stops_after_a_failed_sync() {
         sim.fail(Operation::Sync, 0, libc::EIO);
         assert!(matches!(roll(&file, "c").await, Err(Error::Io { .. })));
         assert!(matches!(roll(&file, "d").await, Err(Error::Stopped { .. })));
-        assert_eq!((file.generation(), file.recids()), (Some(0), vec![Recid(1)]));
+        assert_eq!((file.generation(), file.recids().unwrap()), (Some(0), vec![Recid(1)]));
     });
     sim.restart(Crash::Power);
     sim.put(PATH, Some(b""));
