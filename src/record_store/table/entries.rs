@@ -2,16 +2,24 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::future::poll_fn;
 use std::ops::{Bound, RangeBounds};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures_util::stream::{BoxStream, unfold};
+use futures_util::{Stream, StreamExt};
 
 use super::pages::Place;
 use super::{SortedTable, check_type};
 use crate::error::Result;
 use crate::format::mapdb::value::Value;
 
-/// The keys and values in a range of a [`SortedTable`]. It ends after an error.
+/// The keys and values in a range of a [`SortedTable`]. It ends after an error. It is also a `Stream`.
 #[must_use]
-pub struct Entries {
+pub struct Entries(BoxStream<'static, Result<(Value, Value)>>);
+
+struct Walk {
     table: SortedTable,
     range: (Bound<Value>, Bound<Value>),
     is_falling: bool,
@@ -30,11 +38,33 @@ enum Progress {
 impl Entries {
     pub(super) fn new(table: SortedTable, range: impl RangeBounds<Value>, is_falling: bool) -> Self {
         let range = (range.start_bound().cloned(), range.end_bound().cloned());
-        Self { table, range, is_falling, progress: Progress::NotStarted, ready: VecDeque::new() }
+        Self::of(Walk { table, range, is_falling, progress: Progress::NotStarted, ready: VecDeque::new() })
+    }
+
+    fn of(walk: Walk) -> Self {
+        let step = |mut walk: Walk| async move {
+            let entry = walk.next_entry().await;
+            entry.map(|entry| (entry, walk))
+        };
+        Self(unfold(walk, step).fuse().boxed())
     }
 
     /// The next key and its value. Dropping the future loses no entry.
     pub async fn next(&mut self) -> Option<Result<(Value, Value)>> {
+        poll_fn(|context| self.0.poll_next_unpin(context)).await
+    }
+}
+
+impl Stream for Entries {
+    type Item = Result<(Value, Value)>;
+
+    fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.get_mut().0.poll_next_unpin(context)
+    }
+}
+
+impl Walk {
+    async fn next_entry(&mut self) -> Option<Result<(Value, Value)>> {
         while self.ready.is_empty() && !matches!(self.progress, Progress::Ended) {
             match self.read_node().await {
                 Ok(progress) => self.progress = progress,
@@ -79,6 +109,6 @@ impl Entries {
 
 impl fmt::Debug for Entries {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Entries").field("range", &self.range).finish_non_exhaustive()
+        f.debug_struct("Entries").finish_non_exhaustive()
     }
 }
