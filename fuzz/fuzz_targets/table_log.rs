@@ -22,7 +22,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     std::fs::write(region.join("index_0"), if mode & 4 == 0 { &[][..] } else { &index }).unwrap();
 
     let store = Inspector::open(ROOT.path()).unwrap();
-    let records: Vec<_> = store.records(0, None).collect();
+    let records: Vec<_> = store.records(0, None).unwrap().collect();
     assert!(records.len() <= file.len() + 2);
     let sound = records.iter().flatten().count() as u64;
     assert_eq!(store.verify(0, |_| ()).unwrap().segments[0].records, sound);

@@ -97,6 +97,11 @@ impl Inspector {
         block_on(self.list(&Disk::blocking()))
     }
 
+    /// The length of all logs in view, which is what [`verify`](Self::verify) reads.
+    pub fn size_bytes(&self) -> Result<u64> {
+        Ok(self.logs()?.iter().map(|log| log.size_bytes).sum())
+    }
+
     async fn list(&self, disk: &Disk) -> Result<Vec<LogFile>> {
         match &self.file {
             Some(file) => Ok(vec![file.clone()]),

@@ -80,9 +80,9 @@ impl Inspector {
     }
 
     /// A region's live records, all or from a sequence on, in the order in which they were written.
-    pub fn records(&self, region: impl Into<RegionId>, from: Option<Sequence>) -> Records {
+    pub fn records(&self, region: impl Into<RegionId>, from: Option<Sequence>) -> Result<Records> {
         let folder = self.folder(&Disk::blocking(), region.into());
-        Records { cursor: Cursor::new(folder, self.segment, from.map_or(0, |from| from.0)), watch: None }
+        Ok(Records { cursor: Cursor::new(folder, self.segment, from.map_or(0, |from| from.0)), watch: None })
     }
 
     /// Reads a region whole, and checks every header, checksum and index entry. `progress` is told

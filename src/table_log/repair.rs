@@ -25,20 +25,39 @@ pub struct Repair<'a> {
 /// under a name that ends in `.damaged`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each has the file, and the first thing that is wrong with it")]
 pub enum RepairStep {
     /// Write a segment again with only its sound records, all of which HoraeDB then sees too.
     #[non_exhaustive]
-    Rewrite { path: PathBuf, cause: Error },
+    Rewrite {
+        /// The segment.
+        path: PathBuf,
+        /// The first thing that is wrong with it.
+        cause: Error,
+    },
     /// Give up a segment that is missing, and the records that it held.
     #[non_exhaustive]
-    Forget { path: PathBuf, cause: Error },
+    Forget {
+        /// The segment.
+        path: PathBuf,
+        /// The first thing that is wrong with it.
+        cause: Error,
+    },
     /// Remove an index, which the next open builds again.
     #[non_exhaustive]
-    RemoveIndex { path: PathBuf, cause: Error },
+    RemoveIndex {
+        /// The index.
+        path: PathBuf,
+        /// The first thing that is wrong with it.
+        cause: Error,
+    },
     /// Replace a side file. Deleted records in segments that still exist may be back.
     #[non_exhaustive]
-    ResetDeletions { path: PathBuf, cause: Error },
+    ResetDeletions {
+        /// The side file.
+        path: PathBuf,
+        /// The first thing that is wrong with it.
+        cause: Error,
+    },
 }
 
 impl fmt::Display for RepairStep {

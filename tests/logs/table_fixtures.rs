@@ -72,7 +72,9 @@ fn every_case_reads_as_in_horaedb_or_with_its_damage_reported() {
         let view = Inspector::open(&root).unwrap();
         check(
             case,
-            view.regions().flat_map(|id| view.records(id, None).map(move |record| (id, record))).collect(),
+            view.regions()
+                .flat_map(|id| view.records(id, None).unwrap().map(move |record| (id, record)))
+                .collect(),
         );
         // The second open goes by the indexes that the first wrote.
         for _ in 0..2 {
@@ -116,7 +118,7 @@ fn replay(case: &Case) -> (TempDir, Vec<String>) {
         let last = || block_on(region.last_sequence()).unwrap().unwrap_or_default().0;
         let (field, answer) = match step["op"].as_str().unwrap() {
             "write" => {
-                let mut known = original.records(region.id(), Some(Sequence(last() + 1))).flatten();
+                let mut known = original.records(region.id(), Some(Sequence(last() + 1))).unwrap().flatten();
                 let payload = |length: &Value| {
                     let data = known
                         .next()

@@ -142,7 +142,7 @@ fn replayed(logs: &Inspector, recovery: Recovery) -> Result<impl Iterator<Item =
 }
 
 fn survey(logs: &Inspector) -> Result<Verification> {
-    let bar = progress(Some(logs.logs()?.iter().map(|log| log.size_bytes).sum()));
+    let bar = progress(Some(logs.size_bytes()?));
     logs.verify(|size_bytes| bar.inc(size_bytes))
 }
 

@@ -77,7 +77,7 @@ impl Kind for TableLog {
         let region = args.table.region.map(RegionId).or(store.regions().next()).unwrap_or_default();
         print_data(
             args,
-            store.records(region, args.from.map(Sequence)),
+            store.records(region, args.from.map(Sequence))?,
             |records| records.find(|record| args.table.selects(record)).map(|record| Ok(record?.data)),
             |records| records.wait(),
         )
@@ -89,7 +89,7 @@ impl Kind for TableLog {
         let (mut damage, bar) = (Damage::default(), progress_beside_output(None));
         let printed = printing(|out| {
             for region in regions {
-                for record in store.records(region, None).filter(|record| args.table.selects(record)) {
+                for record in store.records(region, None)?.filter(|record| args.table.selects(record)) {
                     let Some(Record { table, sequence, data }) = damage.pass(record)? else { continue };
                     let (region, table, sequence) = (region.0, table.0, sequence.0);
                     json_line(
