@@ -24,6 +24,15 @@
 //! An [`Engine`] runs one pinned thread per core and does all I/O there, with io_uring, `O_DIRECT`
 //! and group commit. Handles are `Clone + Send + Sync`, and their futures work under any executor.
 //! A plain thread uses [`block_on`].
+//!
+//! | module | storage |
+//! |---|---|
+//! | [`log`] | partitions of numbered records, with truncation, purging and fencing |
+//! | [`table_log`] | thousands of tables that share one file and one sync |
+//! | [`block_log`] | the write-ahead log of RocksDB and LevelDB |
+//! | [`record_store`] | records updated in transactions, and sorted tables |
+//!
+//! The features `client`, `node`, `cluster` and `openraft` each add a module.
 
 #[cfg(feature = "cli")]
 mod bench;
@@ -53,9 +62,9 @@ pub mod log;
 mod net;
 #[cfg(feature = "node")]
 pub mod node;
-pub mod record_store;
 #[cfg(feature = "openraft")]
 pub mod raft;
+pub mod record_store;
 mod runtime;
 #[cfg(test)]
 mod seeds;

@@ -133,8 +133,9 @@ pub(super) struct VerifyArgs {
 
 /// Say how damage would be mended, and with --apply mend it
 ///
-/// Indexes are rebuilt. Damaged records are fetched again if there is a source for them; otherwise
-/// the log is cut at the damage. Every byte that is removed is kept in a file beside its own.
+/// Indexes are rebuilt. In a partition log, damaged records are fetched again if there is a source
+/// for them, and otherwise the log is cut at the damage. Other kinds of storage are written again
+/// with their sound records. Every byte that is removed is kept in a file beside its own.
 /// MapDB's files are never changed: what can be read of them is salvaged into a new file.
 #[derive(Args)]
 #[command(

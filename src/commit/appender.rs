@@ -1,10 +1,12 @@
 //! The growing end of one file.
 
 use std::future::poll_fn;
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use futures_util::future::LocalBoxFuture;
+use futures_util::FutureExt;
+use futures_util::future::{LocalBoxFuture, MaybeDone, maybe_done};
 
 use super::zeroing::Zeroing;
 use crate::disk::{AlignedBuffer, Barrier, File};
@@ -36,7 +38,7 @@ pub(crate) struct Appender {
     durable_end: u64,
     last_group_bytes: usize,
     least_padding_bytes: usize,
-    flight: Option<(LocalBoxFuture<'static, Result<()>>, Instant)>,
+    flight: Option<(MaybeDone<LocalBoxFuture<'static, Result<()>>>, Instant)>,
     zeroing: Zeroing,
     failure: Option<Error>,
 }
@@ -112,21 +114,30 @@ impl Appender {
         self.staging.grow(size_bytes)
     }
 
-    /// Drives the writes, and resolves when a group is durable. If `start` is set and no group is
-    /// in flight, what is staged becomes one. With nothing to write it stays pending.
-    pub fn poll_commit(&mut self, context: &mut Context<'_>, start: bool) -> Poll<Result<Commit>> {
-        self.poll_zeroing(context);
-        if self.flight.is_none() {
-            if let Some(error) = &self.failure {
-                return Poll::Ready(Err(error.clone()));
-            }
-            let write_end = self.end() + self.padding_bytes() as u64;
-            if start && self.staged_bytes() > 0 && !self.zeroing.is_in_the_way(write_end) {
-                self.start();
-            }
+    /// Hands what is staged to the kernel, and says whether it did. It cannot while a write is in flight.
+    pub fn start(&mut self, context: &mut Context<'_>) -> bool {
+        let write_end = self.end() + self.padding_bytes() as u64;
+        if self.flight.is_some()
+            || self.failure.is_some()
+            || self.staged_bytes() == 0
+            || self.zeroing.is_in_the_way(write_end)
+        {
+            return false;
         }
-        let Some((write, started)) = &mut self.flight else { return Poll::Pending };
-        let result = ready!(write.as_mut().poll(context));
+        let (started, mut write) = (Instant::now(), maybe_done(self.take_group()));
+        let _ = write.poll_unpin(context);
+        self.flight = Some((write, started));
+        true
+    }
+
+    /// Drives the writes, and resolves when a group is durable. With none in flight it stays pending.
+    pub fn poll_commit(&mut self, context: &mut Context<'_>) -> Poll<Result<Commit>> {
+        self.poll_zeroing(context);
+        let Some((write, started)) = &mut self.flight else {
+            return self.failure.clone().map_or(Poll::Pending, |error| Poll::Ready(Err(error)));
+        };
+        ready!(write.poll_unpin(context));
+        let result = Pin::new(write).take_output().expect("a write's result is taken once");
         let duration = started.elapsed();
         self.flight = None;
         if let Err(error) = result {
@@ -149,7 +160,7 @@ impl Appender {
         }
     }
 
-    fn start(&mut self) {
+    fn take_group(&mut self) -> LocalBoxFuture<'static, Result<()>> {
         let alignment = self.file.alignment();
         let (offset, whole_bytes) = (self.staging_offset, self.staging.len() / alignment * alignment);
         self.last_group_bytes = self.staged_bytes().min(GROUP_LIMIT_BYTES) as usize;
@@ -162,21 +173,25 @@ impl Appender {
         group.grow(padding_bytes).fill(0);
 
         let file = self.file.clone();
-        let write = async move { file.write(offset, group.freeze(), Barrier::DataSync).await };
-        self.flight = Some((Box::pin(write), Instant::now()));
+        Box::pin(async move { file.write(offset, group.freeze(), Barrier::DataSync).await })
     }
 
     /// Makes the next group durable. Something must be staged or in flight.
     pub async fn commit(&mut self) -> Result<Commit> {
         assert!(self.end() > self.durable_end, "nothing to commit");
-        poll_fn(|context| self.poll_commit(context, true)).await
+        poll_fn(|context| {
+            self.poll_zeroing(context);
+            self.start(context);
+            self.poll_commit(context)
+        })
+        .await
     }
 
     /// Waits until no write is in flight and gives the file back, dropping whatever is only staged.
     /// Padding, zeros and the remains of a failed group may follow the durable end: cut or clear them.
     pub async fn into_file(mut self) -> File {
         if let Some((write, _)) = self.flight.take() {
-            let _ = write.await;
+            write.await;
         }
         let _ = poll_fn(|context| self.zeroing.poll(context)).await;
         self.file

@@ -1,16 +1,21 @@
 //! The loop that runs a log on its core.
 
 use std::future::poll_fn;
-use std::task::Poll;
-use std::time::Duration;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
 use super::appender::{Appender, Commit};
+use super::gather::Gather;
 use super::mailbox::Inbox;
 use crate::error::Result;
 use crate::runtime::{stay_awake, yield_to_tasks};
 
 /// How long a core polls for a write before it sleeps.
-const AWAKE_FOR_WRITE: Duration = Duration::from_micros(500);
+const AWAKE_FOR_WRITE: Duration = Duration::from_micros(800);
+/// And for the next request, after answering.
+const AWAKE_FOR_WRITERS: Duration = Duration::from_micros(100);
+/// A group this large is written without waiting for the last to be answered, or for more.
+const LARGE_GROUP_BYTES: u64 = 1 << 20;
 /// Requests handled before other tasks on the core get a turn.
 const REQUESTS_PER_TURN: u32 = 4096;
 
@@ -37,48 +42,78 @@ enum Event<R> {
 
 /// Serves `inbox` until it is closed and all that it held is durable and answered.
 ///
-/// There is no timer: a lone append is written at once, and whatever arrives meanwhile is encoded
-/// during the write and forms the next group.
+/// A lone append is written at once, and whatever arrives meanwhile is encoded during the write and
+/// forms the next group. That group may already be in flight when the last is answered.
 pub(crate) async fn drive<O: Owner>(owner: &mut O, inbox: &mut Inbox<O::Request>) {
-    let mut handled = 0;
+    let (mut gather, mut handled) = (Gather::default(), 0);
     loop {
-        let event = poll_fn(|context| {
-            if let Some(appender) = owner.appender()
-                && let Poll::Ready(result) = appender.poll_commit(context, false)
-            {
-                return Poll::Ready(Event::Committed(result));
-            }
-            if !owner.appender().is_some_and(|appender| appender.is_full())
-                && let Poll::Ready(request) = inbox.poll_receive(context)
-            {
-                return Poll::Ready(Event::Request(request));
-            }
-            let Some(appender) = owner.appender().filter(|appender| !appender.is_writing()) else {
-                return Poll::Pending;
-            };
-            let result = appender.poll_commit(context, true);
-            if appender.is_writing() {
-                stay_awake(AWAKE_FOR_WRITE);
-            }
-            result.map(Event::Committed)
-        });
-        match event.await {
+        match poll_fn(|context| poll_event(owner, inbox, &mut gather, context)).await {
             Event::Committed(result) => {
+                let duration = result.as_ref().map_or(Duration::ZERO, |commit| commit.duration);
                 owner.committed(result).await;
-                // Writers on this core come back now, in time for the next group.
+                // Writers on this core come back now, and those on other threads in a moment.
                 yield_to_tasks().await;
+                let is_idle = !owner.appender().is_some_and(|appender| appender.is_writing());
+                if is_idle && stay_awake(AWAKE_FOR_WRITERS) {
+                    gather.answered(Instant::now(), duration);
+                }
             }
             Event::Request(Some(request)) => {
                 owner.handle(request).await;
-                handled += 1;
-                if handled % REQUESTS_PER_TURN == 0 {
-                    handled = 0;
+                gather.took_request();
+                handled = (handled + 1) % REQUESTS_PER_TURN;
+                if handled == 0 {
                     yield_to_tasks().await;
                 }
             }
             Event::Request(None) => return flush(owner).await,
         }
     }
+}
+
+fn poll_event<O: Owner>(
+    owner: &mut O,
+    inbox: &mut Inbox<O::Request>,
+    gather: &mut Gather,
+    context: &mut Context<'_>,
+) -> Poll<Event<O::Request>> {
+    let Some(appender) = owner.appender() else { return inbox.poll_receive(context).map(Event::Request) };
+    loop {
+        let committed = appender.poll_commit(context);
+
+        let has_started = appender.staged_bytes() >= LARGE_GROUP_BYTES && start(appender, gather, context);
+        if let Poll::Ready(result) = committed {
+            return Poll::Ready(Event::Committed(result));
+        }
+        if has_started {
+            continue;
+        }
+        if !appender.is_full()
+            && let Poll::Ready(request) = inbox.poll_receive(context)
+        {
+            return Poll::Ready(Event::Request(request));
+        }
+        if appender.is_writing() || appender.staged_bytes() == 0 {
+            return Poll::Pending;
+        }
+        if gather.is_waiting(Instant::now) {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        if !start(appender, gather, context) {
+            // Zeros are in the way, and wake us when they are done.
+            return Poll::Pending;
+        }
+    }
+}
+
+fn start(appender: &mut Appender, gather: &mut Gather, context: &mut Context<'_>) -> bool {
+    let has_started = appender.start(context);
+    if has_started {
+        gather.started();
+        stay_awake(AWAKE_FOR_WRITE);
+    }
+    has_started
 }
 
 /// Commits all that is staged, and lets the owner answer for it.

@@ -8,6 +8,7 @@ mod appender;
 mod background;
 mod closing;
 mod driver;
+mod gather;
 mod mailbox;
 mod payload;
 mod pending;

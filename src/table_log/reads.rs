@@ -130,7 +130,7 @@ fn first_runs(mut places: &[Place]) -> Vec<&[Place]> {
     {
         let joins = |[before, place]: &&[Place; 2]| {
             place.segment == first.segment
-                && (before.end()..before.end() + NEAR_BYTES).contains(&place.offset.into())
+                && (before.end()..before.end() + NEAR_BYTES).contains(&u64::from(place.offset))
                 && place.end() - u64::from(first.offset) <= RUN_LIMIT_BYTES
         };
         let (run, rest) = places.split_at(1 + places.array_windows().take_while(joins).count());

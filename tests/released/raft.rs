@@ -16,9 +16,14 @@ fn version_0_1_opens_whole() {
     let unpacked = unpack("released/0.1/raft.tar.gz");
     block_on(async {
         let mut store = LogStore::<Config>::open(unpacked.path().join("store")).await.unwrap();
-        let payloads: Vec<_> = store.try_get_log_entries(0..).await.unwrap().into_iter().map(|entry| entry.payload).collect();
-        assert!(matches!(&payloads[0], EntryPayload::Membership(members) if members.voter_ids().eq([1, 2, 3])));
-        let lines = payloads.iter().filter_map(|payload| if let EntryPayload::Normal(line) = payload { Some(line.as_str()) } else { None });
+        let payloads: Vec<_> =
+            store.try_get_log_entries(0..).await.unwrap().into_iter().map(|entry| entry.payload).collect();
+        assert!(
+            matches!(&payloads[0], EntryPayload::Membership(members) if members.voter_ids().eq([1, 2, 3]))
+        );
+        let lines = payloads.iter().filter_map(|payload| {
+            if let EntryPayload::Normal(line) = payload { Some(line.as_str()) } else { None }
+        });
         assert!(lines.eq(["before the crash", "after the crash"]));
         assert!(store.read_vote().await.unwrap().unwrap().committed);
     });

@@ -7,7 +7,7 @@ use clap::Args;
 
 use crate::TransactionId;
 use crate::cli::args::RepairArgs;
-use crate::cli::failure::Outcome;
+use crate::cli::failure::{Failure, Outcome};
 use crate::cli::node::args::TransportArgs;
 use crate::cli::node::runtime;
 use crate::cli::output::progress;

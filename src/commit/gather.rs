@@ -1,0 +1,93 @@
+//! Giving writers that were just answered a moment to come back.
+//!
+//! Writers that each wait for their last append return within microseconds of each other. If the
+//! first one's record went at once, the rest would wait out its write, and from then on they would
+//! take turns in two groups, each append waiting for two writes. A lone writer never waits here, and
+//! writers that do not come back in time are soon no longer waited for.
+
+use std::time::{Duration, Instant};
+
+const LONGEST_WAIT: Duration = Duration::from_micros(200);
+const LONGEST_PAUSE_GROUPS: u32 = 256;
+
+#[derive(Default)]
+pub(super) struct Gather {
+    /// Requests taken for the group being written, and since it started.
+    writing: u32,
+    staged: u32,
+    /// How many make the next group complete, and until when to wait for them.
+    expected: Option<(u32, Instant)>,
+    /// Groups to go without waiting, and how many that will be after the next disappointment.
+    pause: u32,
+    next_pause: u32,
+}
+
+impl Gather {
+    pub fn took_request(&mut self) {
+        self.staged = self.staged.saturating_add(1);
+    }
+
+    pub fn started(&mut self) {
+        (self.writing, self.staged, self.expected) = (self.staged, 0, None);
+    }
+
+    /// A write that took `duration` was answered at `now`.
+    pub fn answered(&mut self, now: Instant, duration: Duration) {
+        let count = self.writing.saturating_add(self.staged);
+        self.expected = (self.pause == 0 && count > 1).then(|| (count, now + LONGEST_WAIT.min(duration / 2)));
+        self.pause = self.pause.saturating_sub(1);
+    }
+
+    /// Whether to hold back what is staged.
+    pub fn is_waiting(&mut self, now: impl FnOnce() -> Instant) -> bool {
+        let Some((count, until)) = self.expected else { return false };
+        if self.staged >= count {
+            self.next_pause /= 4;
+        } else if now() < until {
+            return true;
+        } else {
+            self.pause = self.next_pause;
+            self.next_pause = (2 * self.next_pause + 1).min(LONGEST_PAUSE_GROUPS);
+        }
+        self.expected = None;
+        false
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const WRITE: Duration = Duration::from_micros(100);
+
+    /// Takes `count` requests, and says whether their group would be held back.
+    fn arrive(gather: &mut Gather, count: u32, now: Instant) -> bool {
+        (0..count).for_each(|_| gather.took_request());
+        gather.is_waiting(|| now)
+    }
+
+    #[test]
+    fn a_lone_writer_never_waits_and_a_crowd_waits_for_its_last() {
+        let (mut gather, now) = (Gather::default(), Instant::now());
+        for count in [1, 1, 64] {
+            assert!(!arrive(&mut gather, count, now));
+            gather.started();
+            gather.answered(now, WRITE);
+        }
+        assert!(arrive(&mut gather, 63, now));
+        assert!(!arrive(&mut gather, 1, now));
+    }
+
+    #[test]
+    fn writers_that_do_not_return_are_rarely_waited_for() {
+        let (mut gather, now, mut waits) = (Gather::default(), Instant::now(), 0);
+        for _ in 0..2000 {
+            waits += u32::from(arrive(&mut gather, 1, now));
+            assert!(!gather.is_waiting(|| now + WRITE / 2));
+            gather.started();
+            arrive(&mut gather, 5, now);
+            gather.answered(now, WRITE);
+        }
+        assert!((1..20).contains(&waits), "{waits}");
+    }
+}
