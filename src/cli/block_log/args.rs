@@ -12,7 +12,7 @@ const HEADING: &str = "Block log";
 
 #[derive(Args)]
 pub(in crate::cli) struct FormArgs {
-    /// Make each line, KEY<tab>VALUE, a write batch that a database can replay
+    /// Make each line, a key, a tab and a value, a write batch that a database can replay
     #[arg(long, help_heading = HEADING)]
     pub(super) puts: bool,
     /// The lowest sequence to give, which is needed beside a database's flushed tables

@@ -15,7 +15,7 @@ use crate::log::request::{Caller, Intent};
 const CONCURRENT_READS: usize = 16;
 /// A disk serves a commit only after the read ahead of it, so reads are smaller beside a writer.
 const CHUNK_BYTES: u64 = 1 << 20;
-const CHUNK_BESIDE_WRITER_BYTES: u64 = 128 << 10;
+const CHUNK_BESIDE_WRITER_BYTES: u64 = 32 << 10;
 const REMEMBERED_TRUNCATIONS: usize = 64;
 
 pub(super) struct Reads {
