@@ -8,5 +8,5 @@ source .ci/lib.sh
 install_packages g++
 for package in fuzz tools/compare; do
     step cargo fmt --check --manifest-path "$package/Cargo.toml"
-    step cargo clippy --all-targets --manifest-path "$package/Cargo.toml" -- -D warnings
+    step cargo clippy --all-targets --all-features --keep-going --manifest-path "$package/Cargo.toml" -- -D warnings
 done

@@ -20,14 +20,16 @@ const CASES: [(&str, &str); 6] = [
     ("released/0.1/record-store", "crashed.db"),
 ];
 
-static FILES: LazyLock<[Vec<(String, Vec<u8>)>; 6]> = LazyLock::new(|| CASES.map(unpack));
+type Files = Vec<(String, Vec<u8>)>;
+
+static FILES: LazyLock<[Files; 6]> = LazyLock::new(|| CASES.map(unpack));
 static ENGINE: LazyLock<Engine> = LazyLock::new(|| Engine::shared().unwrap());
 
 fn stem(name: &str) -> &str {
     name.split_inclusive(".db").next().unwrap()
 }
 
-fn unpack((fixture, target): (&str, &str)) -> Vec<(String, Vec<u8>)> {
+fn unpack((fixture, target): (&str, &str)) -> Files {
     let path = format!("{}/../tests/fixtures/{fixture}.tar.gz", env!("CARGO_MANIFEST_DIR"));
     let mut archive = tar::Archive::new(flate2::read::GzDecoder::new(std::fs::File::open(path).unwrap()));
     let files = archive.entries().unwrap().map(|entry| {

@@ -8,7 +8,7 @@ use super::appender::{Appender, Commit};
 use super::gather::Gather;
 use super::mailbox::Inbox;
 use crate::error::Result;
-use crate::runtime::{stay_awake, yield_to_tasks};
+use crate::runtime::{note_commit, stay_awake, yield_to_tasks};
 
 /// How long a core polls for a write before it sleeps.
 const AWAKE_FOR_WRITE: Duration = Duration::from_micros(800);
@@ -49,13 +49,14 @@ pub(crate) async fn drive<O: Owner>(owner: &mut O, inbox: &mut Inbox<O::Request>
     loop {
         match poll_fn(|context| poll_event(owner, inbox, &mut gather, context)).await {
             Event::Committed(result) => {
-                let duration = result.as_ref().map_or(Duration::ZERO, |commit| commit.duration);
+                let duration = result.as_ref().ok().map(|commit| commit.duration);
+                duration.into_iter().for_each(note_commit);
                 owner.committed(result).await;
                 // Writers on this core come back now, and those on other threads in a moment.
                 yield_to_tasks().await;
                 let is_idle = !owner.appender().is_some_and(|appender| appender.is_writing());
                 if is_idle && stay_awake(AWAKE_FOR_WRITERS) {
-                    gather.answered(Instant::now(), duration);
+                    gather.answered(Instant::now(), duration.unwrap_or_default());
                 }
             }
             Event::Request(Some(request)) => {

@@ -15,7 +15,9 @@ use crate::format::waltz::record::{Flaw, OVERHEAD_BYTES, Record, RecordHeader};
 
 /// An index that claims a larger record is checked before it is believed.
 const TRUSTED_CHUNK_BYTES: u64 = 4 << 20;
-const CHUNK_LIMIT_RECORDS: u64 = 8192;
+const CHUNK_LIMIT_RECORDS: u64 = 16_384;
+/// A list is verified on the core, which serves nothing else meanwhile.
+const LIST_CHUNK_BYTES: u64 = 1 << 20;
 /// A header's share of a list's size limit.
 const HEADER_LIST_BYTES: usize = 28;
 
@@ -110,7 +112,7 @@ impl View {
     ) -> Result<Vec<T>> {
         let (mut items, mut total_bytes) = (Vec::new(), 0);
         while !ids.is_empty() && (items.is_empty() || total_bytes < limit_bytes) {
-            let mut chunk = self.chunk(ids.clone(), self.chunk_bytes).await?;
+            let mut chunk = self.chunk(ids.clone(), self.chunk_bytes.min(LIST_CHUNK_BYTES)).await?;
             items.reserve((chunk.ids.end - chunk.ids.start) as usize);
             while !chunk.ids.is_empty() {
                 let record = match chunk.next() {

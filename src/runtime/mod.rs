@@ -1,6 +1,7 @@
 //! One pinned thread per core, and the way to run a task on one.
 
 mod block;
+mod choice;
 mod core;
 mod engine;
 mod options;
@@ -13,5 +14,5 @@ pub use block::block_on;
 pub(crate) use core::{Core, is_core_thread};
 pub use engine::{Engine, IoMode};
 pub use options::{EngineOptions, Preference};
-pub(crate) use spin::{stay_awake, yield_to_tasks};
+pub(crate) use spin::{note_commit, stay_awake, yield_to_tasks};
 pub use task::Task;

@@ -74,7 +74,8 @@ impl EngineOptions {
     }
 
     /// Whether a core may poll, for under a millisecond after each commit starts, instead of
-    /// sleeping. On by default: it trades CPU time under load for latency. An idle core always sleeps.
+    /// sleeping. On by default, and used while it measures quicker: it trades CPU time for latency.
+    /// An idle core always sleeps.
     pub fn spin(mut self, spin: bool) -> Self {
         self.spin = spin;
         self

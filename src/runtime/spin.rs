@@ -14,11 +14,13 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::task::spawn_local;
 
+use super::choice::Choice;
 use crate::disk::Ring;
 
 thread_local! {
     /// `None` on a thread that never spins.
     static AWAKE_UNTIL: Cell<Option<Instant>> = const { Cell::new(None) };
+    static CHOICE: RefCell<Choice> = const { RefCell::new(Choice::NEW) };
     static SPINNER: RefCell<Option<Waker>> = const { RefCell::new(None) };
 }
 
@@ -59,9 +61,17 @@ pub(super) fn enable(ring: Option<Rc<Ring>>) {
     });
 }
 
-/// Keeps this core from sleeping for a moment. Returns false if it does not spin.
+/// Tells this core how long a commit took, by which it judges whether to stay awake.
+pub(crate) fn note_commit(duration: Duration) {
+    CHOICE.with_borrow_mut(|choice| choice.note(duration));
+}
+
+/// Keeps this core from sleeping for a moment, if that pays. Returns false if it may never spin.
 pub(crate) fn stay_awake(duration: Duration) -> bool {
     let Some(until) = AWAKE_UNTIL.get() else { return false };
+    if !CHOICE.with_borrow(Choice::is_polling) {
+        return true;
+    }
     AWAKE_UNTIL.set(Some(until.max(Instant::now() + duration)));
     if let Some(spinner) = SPINNER.take() {
         spinner.wake();

@@ -6,6 +6,7 @@ use tokio::sync::Semaphore;
 
 use super::Owner;
 use super::appends::Waiter;
+use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::ids::TransactionId;
 use crate::log::fetch::{Answer, Fetch};
@@ -14,7 +15,7 @@ use crate::log::request::{Caller, Intent};
 /// Reads in progress per partition. Each holds a buffer and up to two descriptors.
 const CONCURRENT_READS: usize = 16;
 /// A disk serves a commit only after the read ahead of it, so reads are smaller beside a writer.
-const CHUNK_BYTES: u64 = 1 << 20;
+const CHUNK_BYTES: u64 = (4 << 20) - 2 * BLOCK_BYTES as u64;
 const CHUNK_BESIDE_WRITER_BYTES: u64 = 32 << 10;
 const REMEMBERED_TRUNCATIONS: usize = 64;
 
