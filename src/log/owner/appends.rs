@@ -90,6 +90,7 @@ impl Owner {
 
     pub(super) fn acknowledge(&mut self, commit: Commit) {
         let records = self.chain.committed(commit);
+        self.reads.last_commit = (self.chain.files.disk.now(), commit.size_bytes);
         let durable_end = self.chain.durable_end();
         while let Some((end, waiter)) = self.waiting.pop_front_if(|(end, _)| *end <= durable_end) {
             self.answer(end, waiter);

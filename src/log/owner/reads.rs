@@ -1,6 +1,7 @@
 //! Starting reads at the right moment. They run as tasks of their own, so appends never wait for them.
 
 use std::rc::Rc;
+use std::time::{Duration, SystemTime};
 
 use tokio::sync::Semaphore;
 
@@ -14,9 +15,10 @@ use crate::log::request::{Caller, Intent};
 
 /// Reads in progress per partition. Each holds a buffer and up to two descriptors.
 const CONCURRENT_READS: usize = 16;
-/// A disk serves a commit only after the read ahead of it, so reads are smaller beside a writer.
+/// With its alignment, a chunk fits a buffer of 4 MiB.
 const CHUNK_BYTES: u64 = (4 << 20) - 2 * BLOCK_BYTES as u64;
 const CHUNK_BESIDE_WRITER_BYTES: u64 = 32 << 10;
+const WRITER_IDLE: Duration = Duration::from_millis(100);
 const REMEMBERED_TRUNCATIONS: usize = 64;
 
 pub(super) struct Reads {
@@ -26,14 +28,20 @@ pub(super) struct Reads {
     truncations: u64,
     /// Each truncation's number and first removed id, both rising: a deeper one hides those before it.
     history: Vec<(u64, u64)>,
-    /// The log's end at the last read.
-    last_seen_end: u64,
+    /// When the last group was committed, and its size.
+    pub last_commit: (SystemTime, u64),
 }
 
 impl Reads {
     pub fn new() -> Self {
         let room = Rc::new(Semaphore::new(CONCURRENT_READS));
-        Self { followers: Vec::new(), room, truncations: 0, history: Vec::new(), last_seen_end: 0 }
+        Self {
+            followers: Vec::new(),
+            room,
+            truncations: 0,
+            history: Vec::new(),
+            last_commit: (SystemTime::UNIX_EPOCH, 0),
+        }
     }
 
     pub fn note_truncation(&mut self, from: u64) {
@@ -89,11 +97,7 @@ impl Owner {
             return followers.push((caller, fetch));
         }
 
-        let is_growing = std::mem::replace(&mut self.reads.last_seen_end, log_end) != log_end
-            || self.chain.next_id() > log_end;
-        let view = self
-            .chain
-            .view(self.reads.truncations, if is_growing { CHUNK_BESIDE_WRITER_BYTES } else { CHUNK_BYTES });
+        let view = self.chain.view(self.reads.truncations, self.chunk_bytes());
         let (room, observer, partition) = (self.reads.room.clone(), self.observer.clone(), self.partition);
         self.chain.background.spawn(async move {
             let _room = room.acquire().await;
@@ -104,6 +108,15 @@ impl Owner {
                 observer.disk_failed(partition, &error);
             }
         });
+    }
+
+    /// A disk serves a commit only after the read ahead of it, so reads are small beside a writer,
+    /// but large enough to keep up with it.
+    fn chunk_bytes(&self) -> u64 {
+        let (committed, group_bytes) = self.reads.last_commit;
+        let is_writing =
+            self.chain.files.disk.now().duration_since(committed).is_ok_and(|idle| idle < WRITER_IDLE);
+        if is_writing { (2 * group_bytes).clamp(CHUNK_BESIDE_WRITER_BYTES, CHUNK_BYTES) } else { CHUNK_BYTES }
     }
 
     /// Looks at every follower again, after the log or the rules have changed.
