@@ -35,7 +35,7 @@ records() {
     [ "${3:-0}" = 0 ] || step=3
     for ((id = $1; id < $2; id++)); do
         width=$((id * 7919 % (id % 50 ? 300 : 9000)))
-        printf '%d %*s\n' "$id" "$width" x || return 0
+        printf '%d %*s\n' "$id" "$width" x 2>/dev/null || return 0
         ((id % step != step - 1)) || read -rt "${3:-0}" -u "$silence" || true
     done
 }
@@ -72,7 +72,7 @@ reopen() {
 
 cut_power() {
     local modes=(--no-fallback --no-fallback --no-io-uring --no-direct-io) pauses=(0 0.00005 0.00005)
-    local cut writer unsynced_lost=0
+    local cut writer in_time unsynced_lost=0
     for cut in $(seq "$cuts"); do
         if [ $((cut % 10)) = 1 ]; then
             rm -rf "$store"
@@ -88,8 +88,11 @@ cut_power() {
         # Shows that the cut is real.
         echo "$cut" >"$mounted/unsynced"
         sleep "$(printf '0.%03d' $((RANDOM % 60)))"
-        xfs_io -x -c shutdown "$mounted"
+        # Only what was acknowledged by the moment of the cut counts. A writer outlives a shutdown as
+        # it would not a power cut, and XFS can report success for a sync that the shutdown aborted.
+        in_time=$(xfs_io -x -C "open -r $work/acks" -C stat -C "file 0" -C shutdown "$mounted" | sed -n 's/^stat.size = //p')
         wait "$writer" || true
+        truncate -s "$in_time" "$work/acks"
         detach
         attach
         grep -qsx "$cut" "$mounted/unsynced" || unsynced_lost=$((unsynced_lost + 1))

@@ -71,6 +71,8 @@ pub(super) struct Oracle {
     /// The log is at least this long.
     least_end: u64,
     fence: u64,
+    /// An unassignment failed, and may yet reset the fence when the store is reopened.
+    is_fence_in_doubt: bool,
 }
 
 impl Oracle {
@@ -133,6 +135,7 @@ impl Oracle {
             }
             (Op::Reassign { delete }, answer) => {
                 self.fence = 0;
+                self.is_fence_in_doubt |= answer.is_none();
                 if *delete {
                     self.may_lose(0);
                     self.first_id.0 = 0;
@@ -197,6 +200,9 @@ impl Oracle {
     /// Checks a partition that was just opened.
     pub fn reopened(&mut self, status: &Status) {
         assert!(status.failure.is_none(), "a crash left damage: {:?}", status.failure);
+        if std::mem::take(&mut self.is_fence_in_doubt) {
+            self.fence = 0;
+        }
         assert!(status.fence.unwrap_or_default().0 >= self.fence, "the fence is lost");
         self.starts_at(status.first_id.0);
         self.ends_at(status.next_id.0);

@@ -25,7 +25,8 @@ pub async fn run(galop: &Path, directory: &Path) -> Result<Table> {
     let mut written = 0;
     for batches in [50, 500] {
         let (tasks, mut writers) = (LocalSet::new(), JoinSet::new());
-        for target in targets.iter().cloned() {
+        for target in &targets {
+            let target = Rc::clone(target);
             let write = async move {
                 for _ in written..batches {
                     target.append(1, 100).await?;
