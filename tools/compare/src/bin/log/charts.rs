@@ -80,7 +80,10 @@ fn draw(
         .x_labels(5)
         .y_labels(20)
         .x_label_formatter(label)
-        .y_label_formatter(&|value| format!("{value:.0}"))
+        .y_label_formatter(&|value| {
+            // The other ticks are too close together for labels.
+            Some(format!("{value:.0}")).filter(|text| text.starts_with(['1', '2', '5'])).unwrap_or_default()
+        })
         .label_style(("sans-serif", 16))
         .light_line_style(TRANSPARENT)
         .draw()?;
