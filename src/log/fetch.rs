@@ -11,7 +11,7 @@ use super::segment::{Files, Segment};
 use crate::commit::Reply;
 use crate::disk::{File, Window};
 use crate::error::{Error, Result};
-use crate::format::waltz::record::{Flaw, OVERHEAD_BYTES, Record, RecordHeader};
+use crate::format::waltz::record::{Flaw, OVERHEAD_BYTES, PREFIX_BYTES, Prefix, Record, RecordHeader};
 
 /// An index that claims a larger record is checked before it is believed.
 const TRUSTED_CHUNK_BYTES: u64 = 4 << 20;
@@ -187,8 +187,10 @@ impl View {
             match segment.entries(id..id + 1).await?.pop() {
                 Some(offset) => match probe(&mut window, offset, id).await? {
                     Ok(record) => return Ok((record, offset)),
-                    // The id was found there, so the index is right. Zeros would pass for id 0.
-                    Err(flaw @ (Flaw::Checksum | Flaw::DataChecksum)) if id > 0 => {
+                    // Rebuilding reads the whole segment, so spare it where the index is plainly right.
+                    Err(flaw @ (Flaw::Checksum | Flaw::DataChecksum))
+                        if ends_as_indexed(segment, &mut window, offset, id).await? =>
+                    {
                         return damaged(offset, flaw);
                     }
                     Err(flaw) if is_index_checked => return damaged(offset, flaw),
@@ -206,6 +208,14 @@ impl View {
             is_index_checked = true;
         }
     }
+}
+
+/// Whether the record at `offset` claims to end where the next one is indexed. Its id alone proves
+/// little: a wrong entry can point at any bytes, and a file's header reads as a small id.
+async fn ends_as_indexed(segment: &Segment, window: &mut Window, offset: u64, id: u64) -> Result<bool> {
+    let next = segment.entries(id + 1..id + 2).await?.pop().unwrap_or(window.len());
+    let prefix = Prefix::decode(&window.get(offset, PREFIX_BYTES).await?);
+    Ok(prefix.is_some_and(|prefix| offset + prefix.stored_bytes() == next))
 }
 
 async fn data(segment: &Segment) -> Result<File> {

@@ -393,3 +393,14 @@ fn judging_a_flipped_data_bit_does_not_read_the_rest_of_the_segment() {
     assert_eq!(verify_offline(&sim).unwrap().problems.len(), 1);
     assert!(sim.counters().read_bytes - before < 30_000_000);
 }
+
+#[test]
+fn a_zeroed_entry_is_no_damage_where_the_header_reads_as_the_records_id() {
+    let options = options().segment_bytes(50_000);
+    let sim = filled(&options, 600);
+    let id = u64::from_be_bytes(*sim.files()[&segment(0)].first_chunk().unwrap());
+    sim.edit(index(0), |bytes| bytes[128 + 8 * id as usize..][..8].fill(0));
+    live(&sim, &options, async |_, log| {
+        assert_eq!(log.read(TransactionId(id)).await.unwrap().unwrap().data, payload(id))
+    });
+}
