@@ -106,7 +106,8 @@ impl Scanner {
             offset: 0,
             last_sequence: 0,
             spent_sequence: 0,
-            vouched_end,
+            // It comes from a file, and offsets are counted on from it.
+            vouched_end: vouched_end.min(1 << 62),
             is_sealed,
             search_budget_bytes,
         }
@@ -247,5 +248,23 @@ impl Scanner {
         };
         self.offset = resume;
         Ok(Hole { error, sequences: first..end })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::sim::SimDisk;
+
+    #[test]
+    fn an_index_that_vouches_for_any_offset_gives_one_hole() {
+        let sim = SimDisk::new(0);
+        sim.put("/seg_0", Some(&SEGMENT_HEADER[..]));
+        crate::block_on(async {
+            let file = sim.disk().open("/seg_0".as_ref(), Access::Read).await.unwrap();
+            let mut scanner = Scanner::new(Window::open(file).await.unwrap(), u64::MAX, false);
+            assert!(matches!(scanner.next().await.unwrap(), Step::Hole(_)));
+            assert!(matches!(scanner.next().await.unwrap(), Step::End));
+        });
     }
 }
