@@ -259,7 +259,7 @@ mod tests {
     #[test]
     fn an_index_that_vouches_for_any_offset_gives_one_hole() {
         let sim = SimDisk::new(0);
-        sim.put("/seg_0", Some(&SEGMENT_HEADER[..]));
+        sim.put("/seg_0", Some(SEGMENT_HEADER));
         crate::block_on(async {
             let file = sim.disk().open("/seg_0".as_ref(), Access::Read).await.unwrap();
             let mut scanner = Scanner::new(Window::open(file).await.unwrap(), u64::MAX, false);
