@@ -8,6 +8,11 @@ pub(crate) type Magic = &'static [u8; 8];
 pub(crate) fn encode(magic: Magic, body: impl FnOnce(&mut Vec<u8>)) -> Bytes {
     let mut bytes = magic.to_vec();
     body(&mut bytes);
+    seal(bytes)
+}
+
+/// Completes a magic and a body.
+pub(crate) fn seal(mut bytes: Vec<u8>) -> Bytes {
     bytes.put_u32(crc32c::crc32c(&bytes));
     bytes.into()
 }

@@ -25,7 +25,10 @@ pub fn decode_side_files(body: &[u8]) -> Vec<u8> {
     }
     let stored = framed(b"galopTI1");
     if let Ok(index) = Index::decode(&stored) {
-        assert_eq!(Index::decode(&index.encode()), Ok(index));
+        assert_eq!(
+            Index::decode(&crate::format::horaedb::index::Encoder::new(&index, 0).finish()),
+            Ok(index)
+        );
     }
     stored.into()
 }

@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use super::scan::Hole;
 use crate::error::Error;
 use crate::format::horaedb::HEADER_BYTES;
-use crate::format::horaedb::index::{Entry, Index};
 use crate::format::horaedb::side::Side;
 use crate::ids::{Sequence, TableId};
 
@@ -135,26 +134,23 @@ impl Catalog {
         self.tables.get(&table).into_iter().flat_map(rest).copied()
     }
 
-    /// The live records of one segment, by table.
-    fn contents(&self, id: u32) -> Vec<(u64, Vec<Entry>)> {
-        let Segment { first_sequence, last_sequence, .. } = self.segments[&id];
-        let of_table = |&table: &u64| {
-            let entries: Vec<_> = self
-                .places(table, Place { sequence: first_sequence, ..Place::default() })
-                .take_while(|place| place.sequence <= last_sequence)
-                .filter(|place| place.segment == id)
-                .map(|Place { sequence, offset, stored_bytes, .. }| Entry { sequence, offset, stored_bytes })
-                .collect();
-            (!entries.is_empty()).then_some((table, entries))
-        };
-        let mut contents: Vec<_> = self.tables.keys().filter_map(of_table).collect();
-        contents.sort_unstable_by_key(|(table, _)| *table);
-        contents
+    /// The tables that have live records, in order.
+    pub fn tables(&self) -> Vec<u64> {
+        let mut tables: Vec<_> = self.tables.keys().copied().collect();
+        tables.sort_unstable();
+        tables
     }
 
-    pub fn index(&self, id: u32) -> Index {
-        let Segment { end, last_sequence, .. } = self.segments[&id];
-        Index { is_sealed: self.is_sealed(id), end, last_sequence, tables: self.contents(id) }
+    /// A table's places in segment `id`, from `from` on.
+    pub fn places_in(&self, id: u32, table: u64, from: Place) -> impl DoubleEndedIterator<Item = Place> {
+        let Segment { first_sequence, last_sequence, .. } = self.segments[&id];
+        let from = from.max(Place { sequence: first_sequence, ..Place::default() });
+        let within = move |places| {
+            let start = VecDeque::partition_point(places, |place| *place < from);
+            let end = places.partition_point(|place: &Place| place.sequence <= last_sequence);
+            places.range(start..end.max(start))
+        };
+        self.tables.get(&table).into_iter().flat_map(within).copied().filter(move |place| place.segment == id)
     }
 
     pub fn is_sealed(&self, id: u32) -> bool {
@@ -185,19 +181,19 @@ impl Catalog {
 
     pub fn status(&self) -> Status {
         let oldest = self.segments.iter().find(|(_, segment)| segment.live_records > 0);
-        let holder =
-            |(table, entries): (u64, Vec<Entry>)| Some((TableId(table), Sequence(entries.last()?.sequence)));
+        let holders = |(&id, _)| {
+            self.tables().into_iter().filter_map(move |table| {
+                let last = self.places_in(id, table, Place::default()).next_back()?;
+                Some((TableId(table), Sequence(last.sequence)))
+            })
+        };
         Status {
             last_sequence: Some(Sequence(self.side.last_sequence)).filter(|last| last.0 > 0),
             segments: self.segments.len(),
             size_bytes: self.segments.values().filter_map(|segment| segment.size_bytes).sum(),
             tables: self.tables.len(),
             live_records: self.segments.values().map(|segment| segment.live_records).sum(),
-            oldest_holders: oldest
-                .into_iter()
-                .flat_map(|(&id, _)| self.contents(id))
-                .filter_map(holder)
-                .collect(),
+            oldest_holders: oldest.into_iter().flat_map(holders).collect(),
             damage: self.holes().map(|hole| hole.error.clone()).collect(),
             failure: None,
         }

@@ -3,11 +3,16 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use super::catalog::Catalog;
+use bytes::Bytes;
+
+use super::catalog::{Catalog, Place, Segment};
 use super::layout::Folder;
 use crate::commit::{Background, Reply};
 use crate::disk::FileCache;
 use crate::error::{Error, Result};
+use crate::format::horaedb::index::{Encoder, Entry, Index};
+
+const ENTRIES_PER_STEP: usize = 2048;
 
 /// What a region's owner shares with the other tasks on its core.
 pub(super) struct Files {
@@ -119,14 +124,53 @@ impl Files {
                         && segment.holes.is_empty()
                         && segment.indexed != Some((segment.end, is_sealed))
                 });
-                let Some((&id, _)) = due else { return Ok(()) };
-                (id, catalog.index(id))
+                let Some((&id, &Segment { end, last_sequence, .. })) = due else { return Ok(()) };
+                (id, Index { is_sealed: catalog.is_sealed(id), end, last_sequence, tables: Vec::new() })
             };
+            let bytes = self.encode_index(id, &index).await;
             // It leaves out what is deleted, so the deletions must be durable before it.
             self.save().await?;
-            self.folder.disk.replace(&self.folder.index_path(id), index.encode()).await?;
+            self.folder.disk.replace(&self.folder.index_path(id), bytes).await?;
             let indexed = Some((index.end, index.is_sealed));
             self.catalog.borrow_mut().segments.entry(id).and_modify(|segment| segment.indexed = indexed);
         }
+    }
+
+    /// Adds a segment's records to its `empty` index, in steps: all at once would hold up commits for
+    /// many milliseconds. The segment must not grow or go meanwhile.
+    async fn encode_index(&self, id: u32, empty: &Index) -> Bytes {
+        let (tables, mut encoder) = {
+            let catalog = self.catalog.borrow();
+            (catalog.tables(), Encoder::new(empty, catalog.segments[&id].live_records as usize))
+        };
+        let (mut entries, mut work) = (Vec::new(), 0);
+        for table in tables {
+            let mut next = Some(Place::default());
+            while let Some(from) = next {
+                {
+                    let catalog = self.catalog.borrow();
+                    let mut places = catalog.places_in(id, table, from);
+                    entries.clear();
+                    entries.extend(places.by_ref().take(ENTRIES_PER_STEP).map(
+                        |Place { sequence, offset, stored_bytes, .. }| Entry {
+                            sequence,
+                            offset,
+                            stored_bytes,
+                        },
+                    ));
+                    next = places.next();
+                }
+                if !entries.is_empty() {
+                    encoder.push(table, &entries);
+                }
+                // Finding a table's place costs about as much as a few entries.
+                work += entries.len() + 8;
+                if work >= ENTRIES_PER_STEP {
+                    work = 0;
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        encoder.finish()
     }
 }

@@ -22,28 +22,43 @@ pub(crate) struct Index {
     pub end: u64,
     /// The highest sequence among them, or 0.
     pub last_sequence: u64,
-    /// Each table's records, but for those whose deletion was durable.
+    /// Each table's records, in one run or several, but for those whose deletion was durable.
     pub tables: Vec<(u64, Vec<Entry>)>,
 }
 
-impl Index {
-    pub fn encode(&self) -> Bytes {
-        envelope::encode(MAGIC, |out| {
-            out.put_u8(self.is_sealed.into());
-            out.put_u64(self.end);
-            out.put_u64(self.last_sequence);
-            for (table, entries) in &self.tables {
-                out.put_u64(*table);
-                out.put_u32(entries.len() as u32);
-                for entry in entries {
-                    out.put_u64(entry.sequence);
-                    out.put_u32(entry.offset);
-                    out.put_u32(entry.stored_bytes);
-                }
-            }
-        })
+/// Encodes an [`Index`] a few entries at a time.
+pub(crate) struct Encoder(Vec<u8>);
+
+impl Encoder {
+    /// Starts with all that `index` has, and makes room for so many more entries.
+    pub fn new(index: &Index, more_entries: usize) -> Self {
+        let mut out = Vec::with_capacity(more_entries * 17);
+        out.put_slice(MAGIC);
+        out.put_u8(index.is_sealed.into());
+        out.put_u64(index.end);
+        out.put_u64(index.last_sequence);
+        let mut encoder = Self(out);
+        index.tables.iter().for_each(|(table, entries)| encoder.push(*table, entries));
+        encoder
     }
 
+    /// A table may come several times in a row.
+    pub fn push(&mut self, table: u64, entries: &[Entry]) {
+        self.0.put_u64(table);
+        self.0.put_u32(entries.len() as u32);
+        for entry in entries {
+            self.0.put_u64(entry.sequence);
+            self.0.put_u32(entry.offset);
+            self.0.put_u32(entry.stored_bytes);
+        }
+    }
+
+    pub fn finish(self) -> Bytes {
+        envelope::seal(self.0)
+    }
+}
+
+impl Index {
     pub fn decode(bytes: &[u8]) -> Result<Self, &'static str> {
         envelope::decode(MAGIC, bytes, |body| {
             let (is_sealed, end) = (body.try_get_u8()? != 0, body.try_get_u64()?);

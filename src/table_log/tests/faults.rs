@@ -54,6 +54,29 @@ fn reopening_reads_no_sealed_segment_and_a_table_read_no_other_tables_data() {
 }
 
 #[test]
+fn an_index_that_is_encoded_in_steps_has_every_record_once() {
+    let (sim, options) = (SimDisk::new(0), Options::new().segment_bytes(1 << 20));
+    live(&sim, &options, async |store, region| {
+        for (table, sequences) in [(1, 1..=5000), (2, 5001..=5010), (1, 5011..=9000), (1, 9001..=12_000)] {
+            region.append_batch(TableId(table), sequences.map(payload)).await.unwrap();
+        }
+        region.delete_up_to(TableId(1), Sequence(100)).await.unwrap();
+        let holders = region.status().await.unwrap().oldest_holders;
+        assert_eq!(holders, [(TableId(1), Sequence(9000)), (TableId(2), Sequence(5010))]);
+        store.close().await.unwrap();
+    });
+    let before = sim.counters().read_bytes;
+    live(&sim, &options, async |_, region| {
+        assert_eq!(region.status().await.unwrap().live_records, 11_900);
+        assert!(sim.counters().read_bytes - before < 1 << 20, "the sealed segment was scanned");
+        assert_eq!(
+            sequences(region.read_range(TableId(1), ..)).await,
+            all((101..=5000).chain(5011..=12_000))
+        );
+    });
+}
+
+#[test]
 fn a_thousand_tables_share_one_sync() {
     let sim = SimDisk::new(0);
     live(&sim, &Options::new().segment_bytes(1 << 20), async |_, region| {
