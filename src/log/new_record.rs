@@ -56,6 +56,12 @@ impl NewRecord {
         self.record.checksum
     }
 
+    /// A record whose checksum the caller has compared with its data.
+    #[cfg(feature = "node")]
+    pub(crate) fn verified(record: Record) -> Self {
+        Self { record, has_id: true }
+    }
+
     /// The record, with `id` unless it has its own.
     #[cfg(feature = "client")]
     pub(crate) fn into_record(self, id: TransactionId) -> Record {

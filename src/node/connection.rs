@@ -276,6 +276,9 @@ impl Connection {
                 self.is_taking = answer == Answer::Success;
                 return self.replies.push(route, answer);
             }
+            Request::Data(DataRequest::Append { records, offline }) => {
+                async move { (route, service.append(route, records, offline).await, cost) }.boxed()
+            }
             Request::Data(request) => {
                 async move { (route, service.data(route, request).await, cost) }.boxed()
             }

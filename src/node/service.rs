@@ -37,9 +37,14 @@ impl Service {
         Answer::Failure(cause)
     }
 
-    /// The request reaches its partition's queue when this is first polled.
+    /// Anything but an append. The request reaches its partition's queue when this is first polled.
     pub async fn data(&self, route: Route, request: DataRequest) -> Answer {
         self.try_data(route, request).await.unwrap_or_else(|error| self.failure(&error))
+    }
+
+    /// As [`data`](Self::data) for an append, in a future a fraction of the size.
+    pub async fn append(&self, route: Route, records: Vec<Record>, offline: bool) -> Answer {
+        self.try_append(route, records, offline).await.unwrap_or_else(|error| self.failure(&error))
     }
 
     pub async fn admin(&self, route: Route, request: AdminRequest) -> Answer {
@@ -56,25 +61,34 @@ impl Service {
         self.max_frame_bytes - Answer::LIST_OVERHEAD_BYTES
     }
 
+    fn session(&self, route: Route, offline: bool) -> Result<Partition> {
+        let partition = self.store.partition(route.partition)?;
+        Ok(if offline { partition.offline_session(route.session) } else { partition.session(route.session) })
+    }
+
+    async fn try_append(&self, route: Route, records: Vec<Record>, offline: bool) -> Result<Answer> {
+        let (log, activity) = (self.session(route, offline)?, self.metrics.of(route.partition));
+        let (_unanswered, started) = (activity.begin(), Instant::now());
+        let is_wrong = |record: &&Record| crc32fast::hash(&record.data) != record.checksum;
+        if let Some(id) = records.iter().find(is_wrong).map(|record| record.id) {
+            // Like any other request, it raises the fence.
+            Box::pin(log.session_info()).await?;
+            return Err(Error::invalid(format!("the data of record {id} does not match its checksum")));
+        }
+        log.append_batch(records.into_iter().map(NewRecord::verified)).await?;
+        activity.appended(started);
+        Ok(Answer::Success)
+    }
+
     async fn try_data(&self, route: Route, request: DataRequest) -> Result<Answer> {
-        let (partition, activity) =
-            (self.store.partition(route.partition)?, self.metrics.of(route.partition));
-        let log = |offline| match offline {
-            true => partition.offline_session(route.session),
-            false => partition.session(route.session),
-        };
+        let (online, activity) = (self.session(route, false)?, self.metrics.of(route.partition));
         let counted = |kind, offline| {
             activity.count(kind);
-            log(offline)
+            if offline { online.offline_session(route.session) } else { online.clone() }
         };
         let _unanswered = activity.begin();
         Ok(match request {
-            DataRequest::Append { records, offline } => {
-                let started = Instant::now();
-                append(log(offline), records).await?;
-                activity.appended(started);
-                Answer::Success
-            }
+            DataRequest::Append { .. } => unreachable!("appends take the short way"),
             DataRequest::SessionInfo { offline } => {
                 Answer::SessionInfo(counted(Counted::SessionInfo, offline).session_info().await?)
             }
@@ -154,21 +168,6 @@ impl Service {
         let mut reports = try_join_all(self.store.partitions().map(report)).await?;
         reports.retain(|report| report.status.assigned);
         Ok(reports)
-    }
-}
-
-async fn append(log: Partition, records: Vec<Record>) -> Result<()> {
-    let verify = |record: Record| {
-        let (id, claimed) = (record.id, record.checksum);
-        Some(NewRecord::from(record)).filter(|record| record.checksum() == claimed).ok_or(id)
-    };
-    match records.into_iter().map(verify).collect::<Result<Vec<_>, _>>() {
-        Ok(records) => log.append_batch(records).await.map(drop),
-        Err(id) => {
-            // Like any other request, it raises the fence.
-            log.session_info().await?;
-            Err(Error::invalid(format!("the data of record {id} does not match its checksum")))
-        }
     }
 }
 
