@@ -5,22 +5,27 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, MaybeDone, maybe_done};
 
 use super::zeroing::Zeroing;
 use crate::disk::{AlignedBuffer, Barrier, File};
 use crate::error::{Error, Result};
+use crate::runtime::{Way, commit_way, note_commit};
 
 /// A group takes no more records once it is this large.
 pub(crate) const GROUP_LIMIT_BYTES: u64 = 4 << 20;
+/// Room for a small group behind a partly filled block.
+const LEAST_STAGING_BYTES: usize = 16 << 10;
 
 /// One group, durable.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Commit {
     /// Every byte before this offset is durable.
     pub end: u64,
-    pub size_bytes: u64,
+    /// What the group added, which ends there.
+    pub bytes: Bytes,
     pub duration: Duration,
 }
 
@@ -38,9 +43,17 @@ pub(crate) struct Appender {
     durable_end: u64,
     last_group_bytes: usize,
     least_padding_bytes: usize,
-    flight: Option<(MaybeDone<LocalBoxFuture<'static, Result<()>>>, Instant)>,
+    flight: Option<Flight>,
     zeroing: Zeroing,
     failure: Option<Error>,
+}
+
+struct Flight {
+    write: MaybeDone<LocalBoxFuture<'static, Result<()>>>,
+    started: Instant,
+    way: Way,
+    /// Without the block that is rewritten, and without padding.
+    new_bytes: Bytes,
 }
 
 impl Appender {
@@ -124,31 +137,52 @@ impl Appender {
         {
             return false;
         }
-        let (started, mut write) = (Instant::now(), maybe_done(self.take_group()));
+        let new_from = (self.started_end - self.staging_offset) as usize;
+        self.last_group_bytes = self.staged_bytes().min(GROUP_LIMIT_BYTES) as usize;
+        self.started_end = self.end();
+        let (padding_bytes, mut group) = (self.padding_bytes(), std::mem::take(&mut self.staging));
+        let filled_bytes = group.len();
+        group.grow(padding_bytes).fill(0);
+
+        let (file, offset, group) = (self.file.clone(), self.staging_offset, group.freeze());
+        let data = group.clone();
+        let write = async move { file.write(offset, data, Barrier::DataSync).await };
+        let (started, mut write) = (Instant::now(), maybe_done(write.boxed_local()));
         let _ = write.poll_unpin(context);
-        self.flight = Some((write, started));
+        self.flight = Some(Flight {
+            write,
+            started,
+            way: commit_way(),
+            new_bytes: group.slice(new_from..filled_bytes),
+        });
+
+        // The disk is at work already, so preparing the next group costs no time.
+        let whole_bytes = filled_bytes - filled_bytes % self.file.alignment();
+        self.staging = AlignedBuffer::with_capacity(LEAST_STAGING_BYTES);
+        self.staging.extend_from_slice(&group[whole_bytes..filled_bytes]);
+        self.staging_offset += whole_bytes as u64;
         true
     }
 
     /// Drives the writes, and resolves when a group is durable. With none in flight it stays pending.
     pub fn poll_commit(&mut self, context: &mut Context<'_>) -> Poll<Result<Commit>> {
         self.poll_zeroing(context);
-        let Some((write, started)) = &mut self.flight else {
+        let Some(Flight { write, started, way, new_bytes }) = &mut self.flight else {
             return self.failure.clone().map_or(Poll::Pending, |error| Poll::Ready(Err(error)));
         };
         ready!(write.poll_unpin(context));
         let result = Pin::new(write).take_output().expect("a write's result is taken once");
-        let duration = started.elapsed();
+        let (way, duration, bytes) = (*way, started.elapsed(), std::mem::take(new_bytes));
         self.flight = None;
         if let Err(error) = result {
             return Poll::Ready(Err(self.failure.insert(error).clone()));
         }
-        let size_bytes = self.started_end - self.durable_end;
+        note_commit(way, duration);
         self.durable_end = self.started_end;
         if self.failure.is_none() {
-            self.zeroing.after_commit(&self.file, self.durable_end, size_bytes);
+            self.zeroing.after_commit(&self.file, self.durable_end, bytes.len() as u64);
         }
-        Poll::Ready(Ok(Commit { end: self.durable_end, size_bytes, duration }))
+        Poll::Ready(Ok(Commit { end: self.durable_end, bytes, duration }))
     }
 
     fn poll_zeroing(&mut self, context: &mut Context<'_>) {
@@ -158,22 +192,6 @@ impl Appender {
         {
             self.failure.get_or_insert(error);
         }
-    }
-
-    fn take_group(&mut self) -> LocalBoxFuture<'static, Result<()>> {
-        let alignment = self.file.alignment();
-        let (offset, whole_bytes) = (self.staging_offset, self.staging.len() / alignment * alignment);
-        self.last_group_bytes = self.staged_bytes().min(GROUP_LIMIT_BYTES) as usize;
-        self.started_end = self.end();
-
-        let padding_bytes = self.padding_bytes();
-        let mut group = std::mem::take(&mut self.staging);
-        self.staging.extend_from_slice(&group[whole_bytes..]);
-        self.staging_offset += whole_bytes as u64;
-        group.grow(padding_bytes).fill(0);
-
-        let file = self.file.clone();
-        Box::pin(async move { file.write(offset, group.freeze(), Barrier::DataSync).await })
     }
 
     /// Makes the next group durable. Something must be staged or in flight.
@@ -190,8 +208,8 @@ impl Appender {
     /// Waits until no write is in flight and gives the file back, dropping whatever is only staged.
     /// Padding, zeros and the remains of a failed group may follow the durable end: cut or clear them.
     pub async fn into_file(mut self) -> File {
-        if let Some((write, _)) = self.flight.take() {
-            write.await;
+        if let Some(flight) = self.flight.take() {
+            flight.write.await;
         }
         let _ = poll_fn(|context| self.zeroing.poll(context)).await;
         self.file

@@ -8,7 +8,7 @@ use super::appender::{Appender, Commit};
 use super::gather::Gather;
 use super::mailbox::Inbox;
 use crate::error::Result;
-use crate::runtime::{note_commit, stay_awake, yield_to_tasks};
+use crate::runtime::{stay_awake, yield_to_tasks};
 
 /// How long a core polls for a write before it sleeps.
 const AWAKE_FOR_WRITE: Duration = Duration::from_micros(800);
@@ -16,6 +16,8 @@ const AWAKE_FOR_WRITE: Duration = Duration::from_micros(800);
 const AWAKE_FOR_WRITERS: Duration = Duration::from_micros(100);
 /// A group this large is written without waiting for the last to be answered, or for more.
 const LARGE_GROUP_BYTES: u64 = 1 << 20;
+/// Requests handled between two looks at the write in flight.
+const REQUESTS_PER_LOOK: u32 = 32;
 /// Requests handled before other tasks on the core get a turn.
 const REQUESTS_PER_TURN: u32 = 4096;
 
@@ -50,7 +52,6 @@ pub(crate) async fn drive<O: Owner>(owner: &mut O, inbox: &mut Inbox<O::Request>
         match poll_fn(|context| poll_event(owner, inbox, &mut gather, context)).await {
             Event::Committed(result) => {
                 let duration = result.as_ref().ok().map(|commit| commit.duration);
-                duration.into_iter().for_each(note_commit);
                 owner.committed(result).await;
                 // Writers on this core come back now, and those on other threads in a moment.
                 yield_to_tasks().await;
@@ -60,9 +61,16 @@ pub(crate) async fn drive<O: Owner>(owner: &mut O, inbox: &mut Inbox<O::Request>
                 }
             }
             Event::Request(Some(request)) => {
-                owner.handle(request).await;
-                gather.took_request();
-                handled = (handled + 1) % REQUESTS_PER_TURN;
+                let mut next = Some(request);
+                while let Some(request) = next {
+                    owner.handle(request).await;
+                    gather.took_request();
+                    handled = (handled + 1) % REQUESTS_PER_TURN;
+                    let has_room = owner.appender().is_some_and(|it| it.staged_bytes() < LARGE_GROUP_BYTES);
+                    next = (has_room && handled % REQUESTS_PER_LOOK != 0)
+                        .then(|| inbox.receive_taken())
+                        .flatten();
+                }
                 if handled == 0 {
                     yield_to_tasks().await;
                 }
@@ -81,8 +89,11 @@ fn poll_event<O: Owner>(
     let Some(appender) = owner.appender() else { return inbox.poll_receive(context).map(Event::Request) };
     loop {
         let committed = appender.poll_commit(context);
-
-        let has_started = appender.staged_bytes() >= LARGE_GROUP_BYTES && start(appender, gather, context);
+        if committed.is_ready() {
+            gather.finished();
+        }
+        let is_large = appender.staged_bytes() >= LARGE_GROUP_BYTES || gather.is_half();
+        let has_started = is_large && start(appender, gather, context);
         if let Poll::Ready(result) = committed {
             return Poll::Ready(Event::Committed(result));
         }

@@ -1,4 +1,5 @@
-//! Giving writers that were just answered a moment to come back.
+//! When a group is complete: a moment for writers that were just answered to come back, and an
+//! early start when there are very many.
 //!
 //! Writers that each wait for their last append return within microseconds of each other. If the
 //! first one's record went at once, the rest would wait out its write, and from then on they would
@@ -9,12 +10,16 @@ use std::time::{Duration, Instant};
 
 const LONGEST_WAIT: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE_GROUPS: u32 = 256;
+/// So many requests take the core longer than a second barrier takes the disk.
+const LARGE_CROWD: u32 = 640;
 
 #[derive(Default)]
 pub(super) struct Gather {
     /// Requests taken for the group being written, and since it started.
     writing: u32,
     staged: u32,
+    /// How many were unanswered when the last write completed.
+    crowd: u32,
     /// How many make the next group complete, and until when to wait for them.
     expected: Option<(u32, Instant)>,
     /// Groups to go without waiting, and how many that will be after the next disappointment.
@@ -25,6 +30,17 @@ pub(super) struct Gather {
 impl Gather {
     pub fn took_request(&mut self) {
         self.staged = self.staged.saturating_add(1);
+    }
+
+    /// The write in flight has completed.
+    pub fn finished(&mut self) {
+        self.crowd = self.writing.saturating_add(self.staged);
+    }
+
+    /// Whether about half of a large crowd is staged. Written now, it keeps the disk busy while the
+    /// core serves the other half.
+    pub fn is_half(&self) -> bool {
+        self.crowd >= LARGE_CROWD && self.staged >= self.crowd / 2 - self.crowd / 16
     }
 
     pub fn started(&mut self) {
@@ -76,6 +92,20 @@ mod tests {
         }
         assert!(arrive(&mut gather, 63, now));
         assert!(!arrive(&mut gather, 1, now));
+    }
+
+    #[test]
+    fn only_a_large_crowd_is_written_in_halves() {
+        for (crowd, is_split) in [(64, false), (LARGE_CROWD, true), (5000, true)] {
+            let mut gather = Gather::default();
+            arrive(&mut gather, crowd, Instant::now());
+            gather.started();
+            gather.finished();
+            arrive(&mut gather, crowd / 3, Instant::now());
+            assert!(!gather.is_half());
+            arrive(&mut gather, crowd / 6, Instant::now());
+            assert_eq!(gather.is_half(), is_split);
+        }
     }
 
     #[test]

@@ -1,10 +1,10 @@
 //! The queue into a log's core: first in, first out, and bounded in bytes.
 //!
-//! A message takes its place when its `send` is first polled, even if it must then wait for room.
+//! A message takes its place when `send` is called, even if it must then wait for room.
 //! A semaphore in front of a channel would let a later sender overtake one that was just woken.
 
 use std::collections::VecDeque;
-use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
@@ -96,52 +96,37 @@ fn close<T>(queue: &Mutex<Queue<T>>) {
 }
 
 impl<T> Mailbox<T> {
-    /// Queues a message with `payload_bytes` of payload, waiting for room. Dropping the future
-    /// while it waits withdraws the message.
-    pub async fn send(&self, message: T, payload_bytes: usize) -> Result<()> {
+    /// Queues a message with `payload_bytes` of payload, at once. The future waits for room, and
+    /// dropping it meanwhile withdraws the message. Not holding the message keeps it small.
+    pub fn send(&self, message: T, payload_bytes: usize) -> Sending<'_, T> {
         let size_bytes = payload_bytes + MESSAGE_OVERHEAD_BYTES;
-        let mut message = Some(message);
-        let mut place = Place { queue: &self.0, ticket: None };
-        poll_fn(|context| {
-            let mut queue = lock(&self.0);
-            if let Some(ticket) = place.ticket {
-                if let Some(position) = queue.position(ticket) {
-                    queue.waiting[position].waker.clone_from(context.waker());
-                    return Poll::Pending;
-                }
-                place.ticket = None;
-                let refused = queue.closed_at.is_some_and(|first_refused| ticket >= first_refused);
-                return Poll::Ready(if refused { Err(Error::Closed) } else { Ok(()) });
-            }
-            let Some(message) = message.take_if(|_| queue.closed_at.is_none()) else {
-                return Poll::Ready(Err(Error::Closed));
-            };
-            if queue.waiting.is_empty() && queue.has_room(size_bytes) {
-                queue.used_bytes += size_bytes;
-                queue.admitted.push_back(message);
-                let receiver = queue.receiver.take();
-                drop(queue);
-                receiver.into_iter().for_each(Waker::wake);
-                return Poll::Ready(Ok(()));
-            }
+        let mut queue = lock(&self.0);
+        let place = if queue.closed_at.is_some() {
+            Place::Refused
+        } else if queue.waiting.is_empty() && queue.has_room(size_bytes) {
+            queue.used_bytes += size_bytes;
+            queue.admitted.push_back(message);
+            let receiver = queue.receiver.take();
+            drop(queue);
+            receiver.into_iter().for_each(Waker::wake);
+            Place::Admitted
+        } else {
             let ticket = queue.next_ticket;
             queue.next_ticket += 1;
-            queue.waiting.push_back(Waiter { ticket, message, size_bytes, waker: context.waker().clone() });
-            place.ticket = Some(ticket);
-            Poll::Pending
-        })
-        .await
+            queue.waiting.push_back(Waiter { ticket, message, size_bytes, waker: Waker::noop().clone() });
+            Place::Waiting(ticket)
+        };
+        Sending { queue: &self.0, place }
     }
 
-    /// Queues a message that will be answered.
-    pub async fn request<R>(
+    /// As [`send`](Self::send), for a message that will be answered.
+    pub fn request<R>(
         &self,
         payload_bytes: usize,
         message: impl FnOnce(Reply<R>) -> T,
-    ) -> Result<Pending<R>> {
+    ) -> Requesting<'_, T, R> {
         let (reply, pending) = reply();
-        self.send(message(reply), payload_bytes).await?;
-        Ok(pending)
+        Requesting(self.send(message(reply), payload_bytes), Some(pending))
     }
 
     /// Refuses everything from now on, and all that still waits for room. The rest is delivered.
@@ -161,15 +146,52 @@ impl<T> Drop for Mailbox<T> {
     }
 }
 
-/// A sender's place among the waiters.
-struct Place<'a, T> {
+/// Resolves once a message is admitted.
+#[must_use = "dropping this may withdraw the message"]
+pub(crate) struct Sending<'a, T> {
     queue: &'a Mutex<Queue<T>>,
-    ticket: Option<u64>,
+    place: Place,
 }
 
-impl<T> Drop for Place<'_, T> {
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Admitted,
+    Refused,
+    Waiting(u64),
+}
+
+/// As [`Sending`], and then gives the way to the answer.
+#[must_use = "dropping this may withdraw the request"]
+pub(crate) struct Requesting<'a, T, R>(Sending<'a, T>, Option<Pending<R>>);
+
+impl<T> Future for Sending<'_, T> {
+    type Output = Result<()>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<()>> {
+        if let Place::Waiting(ticket) = self.place {
+            let mut queue = lock(self.queue);
+            if let Some(position) = queue.position(ticket) {
+                queue.waiting[position].waker.clone_from(context.waker());
+                return Poll::Pending;
+            }
+            let is_refused = queue.closed_at.is_some_and(|first_refused| ticket >= first_refused);
+            self.place = if is_refused { Place::Refused } else { Place::Admitted };
+        }
+        Poll::Ready(if self.place == Place::Refused { Err(Error::Closed) } else { Ok(()) })
+    }
+}
+
+impl<T, R> Future for Requesting<'_, T, R> {
+    type Output = Result<Pending<R>>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        Pin::new(&mut self.0).poll(context).map_ok(|()| self.1.take().expect("a future is ready only once"))
+    }
+}
+
+impl<T> Drop for Sending<'_, T> {
     fn drop(&mut self) {
-        let Some(ticket) = self.ticket else { return };
+        let Place::Waiting(ticket) = self.place else { return };
         // Those behind it go in when the receiver next frees room, which it must: the queue was full.
         let withdrawn = {
             let mut queue = lock(self.queue);
@@ -180,9 +202,14 @@ impl<T> Drop for Place<'_, T> {
 }
 
 impl<T> Inbox<T> {
+    /// The next message, if it came with the last one. It takes no lock.
+    pub fn receive_taken(&mut self) -> Option<T> {
+        self.taken.pop_front()
+    }
+
     /// The next message, or `None` once the mailbox is closed and empty.
     pub fn poll_receive(&mut self, context: &Context<'_>) -> Poll<Option<T>> {
-        if let Some(message) = self.taken.pop_front() {
+        if let Some(message) = self.receive_taken() {
             return Poll::Ready(Some(message));
         }
         let mut queue = lock(&self.queue);

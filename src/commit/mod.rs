@@ -22,7 +22,7 @@ pub(crate) use appender::{Appender, Commit, GROUP_LIMIT_BYTES};
 pub(crate) use background::Background;
 pub(crate) use closing::Closing;
 pub(crate) use driver::{Owner, drive, flush};
-pub(crate) use mailbox::{Inbox, Mailbox, mailbox};
+pub(crate) use mailbox::{Inbox, Mailbox, Requesting, mailbox};
 pub use payload::Payload;
 pub(crate) use payload::from_payloads;
 pub use pending::Pending;

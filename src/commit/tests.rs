@@ -46,7 +46,7 @@ fn a_group_costs_one_barrier() {
     block_on(async {
         let mut appender = appender(&sim, 0).await;
         (0..100).for_each(|_| appender.stage(100).fill(1));
-        assert_eq!(appender.commit().await.unwrap().size_bytes, 10_000);
+        assert_eq!(appender.commit().await.unwrap().bytes.len(), 10_000);
     });
     assert_eq!(sim.counters().barriers, 1);
 }

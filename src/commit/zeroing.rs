@@ -14,8 +14,11 @@ use crate::error::Result;
 /// A log that commits less than this since it was opened counts as idle.
 const COMMITS_BEFORE_ZEROING: u32 = 4;
 /// Above this, a group's transfer outweighs its metadata.
-const LARGE_GROUP_BYTES: u64 = 128 << 10;
+const LARGE_GROUP_BYTES: u64 = 96 << 10;
 const FIRST_STEP_BYTES: u64 = 64 << 10;
+/// A commit may have to wait for a whole step, so steps grow past this only to stay infrequent.
+const USUAL_STEP_BYTES: u64 = 512 << 10;
+const GROUPS_PER_STEP: u64 = 32;
 const LARGEST_STEP_BYTES: u64 = 1 << 20;
 
 pub(super) struct Zeroing {
@@ -69,7 +72,8 @@ impl Zeroing {
                 file.write(from, data, Barrier::DataSync).await
             };
             self.flight = Some((Box::pin(write), to));
-            self.step_bytes = (self.step_bytes * 2).min(LARGEST_STEP_BYTES);
+            let usual = (GROUPS_PER_STEP * self.typical_group_bytes).next_multiple_of(FIRST_STEP_BYTES);
+            self.step_bytes = (self.step_bytes * 2).min(usual.clamp(USUAL_STEP_BYTES, LARGEST_STEP_BYTES));
         }
     }
 

@@ -1,34 +1,36 @@
 //! Memory aligned for direct I/O.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::LazyLock;
 
 use bytes::Bytes;
+
+use super::slabs::{Piece, SMALLEST_PIECE_BYTES, Slabs};
 
 /// Direct transfers start, end and sit in memory on multiples of this. It suits 512-byte and
 /// 4 KiB sectors alike.
 pub(crate) const BLOCK_BYTES: usize = 4096;
 
-/// Large allocations come straight from the kernel and fault on every page, so they are reused.
-const POOLED_FROM_BYTES: usize = 64 << 10;
-const POOL_LIMIT_BYTES: usize = 16 << 20;
-static POOL: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+static SLABS: Slabs = Slabs::new();
 
 /// A growable buffer whose first byte is aligned to [`BLOCK_BYTES`].
 #[derive(Default)]
 pub(crate) struct AlignedBuffer {
-    memory: Vec<u8>,
+    memory: Memory,
     start: usize,
     len: usize,
 }
 
+enum Memory {
+    Heap(Vec<u8>),
+    Slab(Piece),
+}
+
 impl AlignedBuffer {
     pub fn with_capacity(capacity: usize) -> Self {
-        let size = match capacity {
-            ..=POOL_LIMIT_BYTES => capacity.next_power_of_two().max(BLOCK_BYTES),
-            _ => capacity.next_multiple_of(1 << 20),
-        } + BLOCK_BYTES;
-        let memory = take_pooled(size).unwrap_or_else(|| vec![0; size]);
+        let piece = (capacity > SMALLEST_PIECE_BYTES / 2).then(|| SLABS.take(capacity)).flatten();
+        let heap = || Memory::Heap(vec![0; capacity.next_power_of_two().max(BLOCK_BYTES) + BLOCK_BYTES]);
+        let memory = piece.map_or_else(heap, Memory::Slab);
         let start = memory.as_ptr().addr().wrapping_neg() % BLOCK_BYTES;
         Self { memory, start, len: 0 }
     }
@@ -68,25 +70,28 @@ impl AlignedBuffer {
     }
 }
 
-fn take_pooled(size: usize) -> Option<Vec<u8>> {
-    if size < POOLED_FROM_BYTES {
-        return None;
+impl Default for Memory {
+    fn default() -> Self {
+        Self::Heap(Vec::new())
     }
-    let mut pool = POOL.lock().unwrap_or_else(PoisonError::into_inner);
-    let found = pool.iter().rposition(|memory| memory.len() == size)?;
-    Some(pool.remove(found))
 }
 
-impl Drop for AlignedBuffer {
-    fn drop(&mut self) {
-        if !(POOLED_FROM_BYTES..=POOL_LIMIT_BYTES).contains(&self.memory.len()) {
-            return;
+impl Deref for Memory {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Heap(memory) => memory,
+            Self::Slab(memory) => memory,
         }
-        let mut pool = POOL.lock().unwrap_or_else(PoisonError::into_inner);
-        pool.push(std::mem::take(&mut self.memory));
-        let mut total: usize = pool.iter().map(Vec::len).sum();
-        while total > POOL_LIMIT_BYTES {
-            total -= pool.remove(0).len();
+    }
+}
+
+impl DerefMut for Memory {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Heap(memory) => memory,
+            Self::Slab(memory) => memory,
         }
     }
 }
@@ -139,8 +144,8 @@ mod tests {
 
     #[test]
     fn padding_is_zero_in_reused_memory() {
-        AlignedBuffer::default().grow(POOLED_FROM_BYTES).fill(7);
-        let mut buffer = AlignedBuffer::with_capacity(POOLED_FROM_BYTES);
+        AlignedBuffer::default().grow(SMALLEST_PIECE_BYTES).fill(7);
+        let mut buffer = AlignedBuffer::with_capacity(SMALLEST_PIECE_BYTES);
         buffer.extend_from_slice(b"x");
         buffer.pad_to(BLOCK_BYTES);
         assert_eq!(buffer[1..], [0; BLOCK_BYTES - 1]);

@@ -14,6 +14,7 @@ mod locks;
 mod ring;
 #[cfg(test)]
 pub(crate) mod sim;
+mod slabs;
 mod spool;
 mod system;
 mod watch;

@@ -31,8 +31,12 @@ pub(crate) struct Ring {
     uring: RefCell<IoUring>,
     operations: RefCell<Slab<Operation>>,
     room: Semaphore,
+    /// Submitted, and not yet reaped.
+    in_flight: Cell<u32>,
     /// Set when the kernel refuses to take submissions any more.
     broken: Cell<Option<i32>>,
+    /// While this is set, writes and syncs are plain system calls.
+    pub is_bypassed: Cell<bool>,
 }
 
 struct Operation {
@@ -54,10 +58,14 @@ enum State {
 }
 
 impl Ring {
-    /// Sets up a ring and proves that it works. It asks for no setup flag and registers no memory,
-    /// so it runs on Linux 5.6 and under a low `RLIMIT_MEMLOCK`.
+    /// Sets up a ring and proves that it works. It needs no setup flag and registers no memory, so
+    /// it runs on Linux 5.6 and under a low `RLIMIT_MEMLOCK`.
     pub fn new() -> io::Result<Self> {
-        let mut uring: IoUring = IoUring::builder().setup_cqsize(IN_FLIGHT_LIMIT).build(4)?;
+        let mut plain = IoUring::builder();
+        plain.setup_cqsize(IN_FLIGHT_LIMIT);
+        // From Linux 5.19, a completion can raise a flag instead of interrupting a core that polls.
+        let flagged = plain.clone().setup_coop_taskrun().setup_taskrun_flag().build(4);
+        let mut uring: IoUring = flagged.or_else(|_| plain.build(4))?;
         let mut probe = Probe::new();
         uring.submitter().register_probe(&mut probe)?;
         if ![opcode::Read::CODE, opcode::Write::CODE, opcode::Fsync::CODE]
@@ -74,8 +82,26 @@ impl Ring {
             uring: RefCell::new(uring),
             operations: RefCell::default(),
             room: Semaphore::new(IN_FLIGHT_LIMIT as usize),
+            in_flight: Cell::new(0),
             broken: Cell::new(None),
+            is_bypassed: Cell::new(false),
         })
+    }
+
+    /// Confines the kernel's threads that carry out this ring's slower operations, such as a write
+    /// that extends a file. With no CPU, or before Linux 5.14, they stay as they are.
+    pub fn confine_workers(&self, cpus: impl Iterator<Item = usize>) {
+        // SAFETY: the set is an array of integers, and all zeros is the empty one.
+        let mut set: libc::cpu_set_t = unsafe { std::mem::zeroed() };
+        let mut is_any = false;
+        for cpu in cpus.filter(|&cpu| cpu < libc::CPU_SETSIZE as usize) {
+            // SAFETY: the set has a bit for this CPU.
+            unsafe { libc::CPU_SET(cpu, &mut set) };
+            is_any = true;
+        }
+        if is_any {
+            let _ = self.uring.borrow().submitter().register_iowq_aff(&set);
+        }
     }
 
     pub(super) async fn read(
@@ -138,6 +164,7 @@ impl Ring {
             return Err(error);
         }
         permit.forget();
+        self.in_flight.update(|count| count + 1);
 
         let claim = Claim { ring: self, key };
         // What the page cache can answer is already done.
@@ -174,11 +201,17 @@ impl Ring {
 
     /// Wakes the tasks whose operations have completed, and says whether there were any.
     pub fn reap(&self) -> bool {
+        if self.broken.get().is_none() && self.uring.borrow_mut().submission().taskrun() {
+            // Nothing is queued, so this only lets the kernel post what it has flagged. If it
+            // fails, the next system call does the same.
+            let _ = self.uring.borrow().submit();
+        }
         let mut any = false;
         loop {
             let Some(completion) = self.uring.borrow_mut().completion().next() else { return any };
             any = true;
             self.room.add_permits(1);
+            self.in_flight.update(|count| count - 1);
             let key = completion.user_data() as usize;
             let done = State::Done(completion.result());
             let before = std::mem::replace(&mut self.operations.borrow_mut()[key].state, done);
@@ -190,8 +223,8 @@ impl Ring {
         }
     }
 
-    fn has_work_in_flight(&self) -> bool {
-        self.operations.borrow().iter().any(|(_, operation)| !matches!(operation.state, State::Done(_)))
+    pub fn in_flight(&self) -> u32 {
+        self.in_flight.get()
     }
 }
 
@@ -204,7 +237,7 @@ impl AsRawFd for Ring {
 
 impl Drop for Ring {
     fn drop(&mut self) {
-        while self.has_work_in_flight() {
+        while self.in_flight() > 0 {
             let waited = self.broken.get().is_none()
                 && self
                     .uring

@@ -45,6 +45,10 @@ impl System {
         }
     }
 
+    fn ring_for_writing(&self) -> Option<&Ring> {
+        self.ring.as_deref().filter(|ring| !ring.is_bypassed.get())
+    }
+
     fn handle(&self, file: fs::File) -> Rc<dyn Handle> {
         Rc::new(SystemFile { system: self.clone(), file: Arc::new(file), locked: Cell::new(false) })
     }
@@ -196,7 +200,7 @@ impl Handle for SystemFile {
             Barrier::None => ReadWriteFlags::empty(),
             Barrier::DataSync => ReadWriteFlags::DSYNC,
         };
-        match &self.system.ring {
+        match self.system.ring_for_writing() {
             Some(ring) => Box::pin(ring.write(self.file.clone(), offset, data, flags)),
             None => self.call(move |file| {
                 Ok(retry_on_intr(|| rustix::io::pwritev2(file, &[IoSlice::new(&data)], offset, flags))?)
@@ -205,7 +209,7 @@ impl Handle for SystemFile {
     }
 
     fn sync(&self) -> Op<'_, ()> {
-        match &self.system.ring {
+        match self.system.ring_for_writing() {
             Some(ring) => Box::pin(ring.sync(self.file.clone())),
             None => self.call(fs::File::sync_data),
         }

@@ -102,6 +102,7 @@ impl Chain {
             first_id: self.first_id,
             truncations,
             chunk_bytes,
+            newest: None,
         }
     }
 
@@ -164,7 +165,7 @@ impl Chain {
     }
 
     /// Takes note of a durable group, and returns how many records it held.
-    pub fn committed(&mut self, commit: Commit) -> u64 {
+    pub fn committed(&mut self, commit: &Commit) -> u64 {
         let count = self.staged.partition_point(|&offset| offset < commit.end);
         let last = self.last().clone();
         let (old_id, old_offset) = (last.end_id.get(), last.end_offset.get());

@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 use super::layout::gap;
 use super::scan::probe;
 use super::segment::{Files, Segment};
-use crate::commit::Reply;
+use crate::commit::{Commit, Reply};
 use crate::disk::{File, Window};
 use crate::error::{Error, Result};
 use crate::format::waltz::record::{Flaw, OVERHEAD_BYTES, PREFIX_BYTES, Prefix, Record, RecordHeader};
@@ -18,6 +18,8 @@ const TRUSTED_CHUNK_BYTES: u64 = 4 << 20;
 const CHUNK_LIMIT_RECORDS: u64 = 16_384;
 /// A list is verified on the core, which serves nothing else meanwhile.
 const LIST_CHUNK_BYTES: u64 = 1 << 20;
+/// Less than this is copied out of a group, so that a record that is kept does not hold its buffer.
+const COPIED_BYTES: usize = 256 << 10;
 /// A header's share of a list's size limit.
 const HEADER_LIST_BYTES: usize = 28;
 
@@ -87,6 +89,8 @@ pub(super) struct View {
     pub truncations: u64,
     /// How much to read at a time.
     pub chunk_bytes: u64,
+    /// A group of the last segment that is still in memory.
+    pub newest: Option<Commit>,
 }
 
 impl View {
@@ -168,12 +172,23 @@ impl View {
             Some(&end)
                 if end <= end_offset && end.wrapping_sub(start) <= TRUSTED_CHUNK_BYTES && start < end =>
             {
-                data(segment).await?.read(start, (end - start) as usize).await?
+                match self.in_memory(segment, start..end) {
+                    Some(bytes) => bytes,
+                    None => data(segment).await?.read(start, (end - start) as usize).await?,
+                }
             }
             // No bytes: whoever decodes them finds a flaw, and asks for the one record.
             _ => return Ok(chunk(1, Bytes::new())),
         };
         Ok(chunk(count as u64, bytes))
+    }
+
+    fn in_memory(&self, segment: &Segment, offsets: Range<u64>) -> Option<Bytes> {
+        let Commit { end, bytes, .. } = self.newest.as_ref()?;
+        let from = offsets.start.checked_sub(end - bytes.len() as u64)? as usize;
+        let is_there = self.segments.last()?.first_id == segment.first_id && offsets.end <= *end;
+        let bytes = is_there.then(|| bytes.slice(from..from + (offsets.end - offsets.start) as usize))?;
+        Some(if bytes.len() < COPIED_BYTES { Bytes::copy_from_slice(&bytes) } else { bytes })
     }
 
     /// One record and its offset, trusting nothing: a wrong index is rebuilt.

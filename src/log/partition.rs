@@ -10,7 +10,7 @@ use super::reader::Reader;
 use super::request::{Action, Caller, Purge, Request, Setting};
 use super::status::Status;
 use super::store::Store;
-use crate::commit::{Mailbox, Pending, Reply};
+use crate::commit::{Mailbox, Pending, Reply, Requesting};
 use crate::error::{Error, Result};
 use crate::format::waltz::ID_LIMIT;
 use crate::format::waltz::control::SessionInfo;
@@ -70,7 +70,9 @@ impl Partition {
 
     /// Appends a record and returns its id once it is durable.
     pub async fn append(&self, record: impl Into<NewRecord>) -> Result<TransactionId> {
-        self.submit(record).await?.await
+        let queued = self.queue_record(record.into())?;
+        let pending = queued.await?;
+        pending.await
     }
 
     /// Appends records with consecutive ids, and returns those once all are durable.
@@ -81,14 +83,15 @@ impl Partition {
         &self,
         records: impl IntoIterator<Item: Into<NewRecord>>,
     ) -> Result<Range<TransactionId>> {
-        self.submit_batch(records).await?.await
+        let queued = self.queue_batch(records)?;
+        let pending = queued.await?;
+        pending.await
     }
 
     /// Queues a record, waiting only for room in the queue. It is how one task keeps many appends
     /// in flight, in order.
     pub async fn submit(&self, record: impl Into<NewRecord>) -> Result<Pending<TransactionId>> {
-        let record = record.into();
-        self.request(self.checked_size(&record)?, |reply| Action::Append(record, reply)).await
+        self.queue_record(record.into())?.await
     }
 
     /// As [`submit`](Self::submit), for a [batch](Self::append_batch).
@@ -96,11 +99,17 @@ impl Partition {
         &self,
         records: impl IntoIterator<Item: Into<NewRecord>>,
     ) -> Result<Pending<Range<TransactionId>>> {
-        let (batch, size_bytes) = self.collect(records)?;
-        self.request(size_bytes, |reply| Action::AppendBatch(batch, reply)).await
+        self.queue_batch(records)?.await
     }
 
-    fn collect(&self, records: impl IntoIterator<Item: Into<NewRecord>>) -> Result<(Vec<NewRecord>, usize)> {
+    fn queue_record(&self, record: NewRecord) -> Result<Requesting<'_, Request, TransactionId>> {
+        self.queue(self.checked_size(&record)?, |reply| Action::Append(record, reply))
+    }
+
+    fn queue_batch(
+        &self,
+        records: impl IntoIterator<Item: Into<NewRecord>>,
+    ) -> Result<Requesting<'_, Request, Range<TransactionId>>> {
         let limit_bytes = BATCH_LIMIT_BYTES.max(self.store.0.max_record_bytes + OVERHEAD_BYTES);
         let records = records.into_iter();
         let (mut batch, mut size_bytes) = (Vec::with_capacity(records.size_hint().0.min(4096)), 0);
@@ -109,7 +118,7 @@ impl Partition {
             Error::check_size("a batch", size_bytes, limit_bytes)?;
             batch.push(record);
         }
-        Ok((batch, size_bytes))
+        self.queue(size_bytes, |reply| Action::AppendBatch(batch, reply))
     }
 
     fn checked_size(&self, new: &NewRecord) -> Result<usize> {
@@ -302,10 +311,17 @@ impl Partition {
         size_bytes: usize,
         action: impl FnOnce(Reply<T>) -> Action,
     ) -> Result<Pending<T>> {
+        self.queue(size_bytes, action)?.await
+    }
+
+    /// Takes effect at once. Appends call it directly, so that their futures hold no record.
+    fn queue<T>(
+        &self,
+        size_bytes: usize,
+        action: impl FnOnce(Reply<T>) -> Action,
+    ) -> Result<Requesting<'_, Request, T>> {
         check_id("a session", self.caller.session().flatten().unwrap_or_default().0)?;
-        self.mailbox()
-            .request(size_bytes, |reply| Request { caller: self.caller, action: action(reply) })
-            .await
+        Ok(self.mailbox().request(size_bytes, |reply| Request { caller: self.caller, action: action(reply) }))
     }
 
     fn mailbox(&self) -> &Mailbox<Request> {

@@ -111,6 +111,7 @@ impl CoreThread {
             set_core_thread(true);
             LocalSet::new().block_on(&runtime, async {
                 let pinned = (options.pinning != Preference::Avoid).then(|| pin(cpu)).transpose();
+                let is_pinned = matches!(pinned, Ok(Some(())));
                 let ring = (options.io_uring != Preference::Avoid)
                     .then(|| spin::watch(Rc::new(Ring::new()?)))
                     .transpose();
@@ -119,9 +120,11 @@ impl CoreThread {
                     pinning: pinned.err().map(|cause| format!("CPU {cpu}: {cause}")),
                 }));
                 let ring = ring.unwrap_or(None);
-                if options.spin {
-                    spin::enable(ring.clone());
+                if let (Some(ring), Some(allowed), true) = (&ring, allowed, is_pinned) {
+                    // The scheduler tends to queue them behind this core, even beside an idle CPU.
+                    ring.confine_workers((0..CpuSet::MAX_CPU).filter(|&it| it != cpu && allowed.is_set(it)));
                 }
+                spin::enable(ring.clone(), &options);
                 serve(jobs, Disk::for_core(ring, direct)).await;
             });
         };

@@ -11,8 +11,9 @@ mod spin;
 mod task;
 
 pub use block::block_on;
+pub(crate) use choice::Way;
 pub(crate) use core::{Core, is_core_thread};
 pub use engine::{Engine, IoMode};
 pub use options::{EngineOptions, Preference};
-pub(crate) use spin::{note_commit, stay_awake, yield_to_tasks};
+pub(crate) use spin::{commit_way, note_commit, stay_awake, yield_to_tasks};
 pub use task::Task;

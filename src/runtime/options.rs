@@ -49,6 +49,9 @@ impl EngineOptions {
     }
 
     /// Whether to use io_uring. Without it, a small pool of threads makes the system calls.
+    ///
+    /// Unless it is required, the pool also takes over the writes for as long as that is far
+    /// quicker, as it is when a busy thread occupies the CPU that handles the disk's interrupts.
     pub fn io_uring(mut self, preference: Preference) -> Self {
         self.io_uring = preference;
         self

@@ -89,18 +89,16 @@ impl Owner {
     }
 
     pub(super) fn acknowledge(&mut self, commit: Commit) {
-        let records = self.chain.committed(commit);
-        self.reads.last_commit = (self.chain.files.disk.now(), commit.size_bytes);
+        let records = self.chain.committed(&commit);
+        let (size_bytes, duration) = (commit.bytes.len() as u64, commit.duration);
+        self.reads.last_commit = (self.chain.files.disk.now(), size_bytes);
         let durable_end = self.chain.durable_end();
         while let Some((end, waiter)) = self.waiting.pop_front_if(|(end, _)| *end <= durable_end) {
             self.answer(end, waiter);
         }
-        self.wake_followers();
+        self.feed_followers(commit);
         if let Some(observer) = &self.observer {
-            observer.committed(
-                self.partition,
-                &CommitReport { records, size_bytes: commit.size_bytes, duration: commit.duration },
-            );
+            observer.committed(self.partition, &CommitReport { records, size_bytes, duration });
         }
     }
 

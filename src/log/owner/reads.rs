@@ -7,10 +7,11 @@ use tokio::sync::Semaphore;
 
 use super::Owner;
 use super::appends::Waiter;
+use crate::commit::Commit;
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::ids::TransactionId;
-use crate::log::fetch::{Answer, Fetch};
+use crate::log::fetch::{Answer, Fetch, View};
 use crate::log::request::{Caller, Intent};
 
 /// Reads in progress per partition. Each holds a buffer and up to two descriptors.
@@ -30,6 +31,8 @@ pub(super) struct Reads {
     history: Vec<(u64, u64)>,
     /// When the last group was committed, and its size.
     pub last_commit: (SystemTime, u64),
+    /// That group, only while its followers are served: an idle partition holds no records.
+    newest: Option<Commit>,
 }
 
 impl Reads {
@@ -41,6 +44,7 @@ impl Reads {
             truncations: 0,
             history: Vec::new(),
             last_commit: (SystemTime::UNIX_EPOCH, 0),
+            newest: None,
         }
     }
 
@@ -98,6 +102,7 @@ impl Owner {
         }
 
         let view = self.chain.view(self.reads.truncations, self.chunk_bytes());
+        let view = View { newest: self.reads.newest.clone(), ..view };
         let (room, observer, partition) = (self.reads.room.clone(), self.observer.clone(), self.partition);
         self.chain.background.spawn(async move {
             let _room = room.acquire().await;
@@ -117,6 +122,13 @@ impl Owner {
         let is_writing =
             self.chain.files.disk.now().duration_since(committed).is_ok_and(|idle| idle < WRITER_IDLE);
         if is_writing { (2 * group_bytes).clamp(CHUNK_BESIDE_WRITER_BYTES, CHUNK_BYTES) } else { CHUNK_BYTES }
+    }
+
+    /// Gives followers the group that they waited for from memory, which spares the next commit a read.
+    pub(super) fn feed_followers(&mut self, commit: Commit) {
+        self.reads.newest = Some(commit);
+        self.wake_followers();
+        self.reads.newest = None;
     }
 
     /// Looks at every follower again, after the log or the rules have changed.

@@ -247,6 +247,27 @@ fn appends_do_not_wait_for_a_read() {
 }
 
 #[test]
+fn a_follower_that_keeps_up_is_served_from_memory_across_segments() {
+    let (sim, options) = (SimDisk::new(0), options().segment_bytes(2000));
+    live(&sim, &options, async |_, log| {
+        let mut follower = log.follow(TransactionId(0));
+        for first in (0..90).step_by(3) {
+            assert!(follower.next().now_or_never().is_none());
+            let before = log.status().await.unwrap().segments;
+            let read_bytes = sim.counters().read_bytes;
+            log.append_batch((first..first + 3).map(payload)).await.unwrap();
+            for id in first..first + 3 {
+                assert_eq!(follower.next().await.unwrap().unwrap().data, payload(id));
+            }
+            // Starting a segment reads its header.
+            let is_same_segment = first > 0 && log.status().await.unwrap().segments == before;
+            assert!(!is_same_segment || sim.counters().read_bytes == read_bytes, "record {first}");
+        }
+        assert!(log.status().await.unwrap().segments > 3);
+    });
+}
+
+#[test]
 fn thousands_of_segments_take_few_descriptors_and_opening_reads_only_the_last() {
     let options = options().segment_bytes(0);
     let sim = filled(&options, 2000);
