@@ -4,7 +4,7 @@ use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
 use crate::Result;
-use crate::stats::quantile;
+use crate::stats::{Spread, quantile};
 
 /// One contender's turn.
 pub struct Round {
@@ -47,6 +47,11 @@ impl<'a> Contender<'a> {
             .chunks_exact(rounds.clamp(1, self.rounds.len()))
             .map(|rounds| quantile(&pooled(rounds), share))
             .collect()
+    }
+
+    /// Those [quantiles](Self::quantiles), each divided by that of `base` in the same rounds.
+    pub fn quantile_ratio(&self, base: &Self, share: f64, rounds: usize) -> Spread {
+        Spread::of_ratios(&self.quantiles(share, rounds), &base.quantiles(share, rounds))
     }
 }
 

@@ -6,8 +6,10 @@ use serde::Serialize;
 
 /// The value below which the share `quantile` of `values` lies. There must be one at least.
 pub fn quantile(values: &[f64], quantile: f64) -> f64 {
-    let rank = ((values.len() - 1) as f64 * quantile).round() as usize;
-    *values.to_vec().select_nth_unstable_by(rank, f64::total_cmp).1
+    let (mut values, rank) = (values.to_vec(), (values.len() - 1) as f64 * quantile);
+    let (_, &mut below, higher) = values.select_nth_unstable_by(rank as usize, f64::total_cmp);
+    let above = higher.iter().copied().reduce(f64::min).unwrap_or(below);
+    below + (above - below) * rank.fract()
 }
 
 /// A median over rounds, with its quartiles.

@@ -6,14 +6,14 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use galop::table_log::{Region, Store};
-use galop::{Bytes, TableId, block_on};
+use galop::{Bytes, Sequence, TableId, block_on};
 use galop_compare::stats::Spread;
 use galop_compare::{Result, noise};
 use raft_engine::{Config, Engine, LogBatch, ReadableSize};
 
 const TABLES: u64 = 1000;
 const RECORD_BYTES: usize = 256;
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 25;
 const ROUND: Duration = Duration::from_millis(400);
 /// raft-engine's writes block, so its groups are shared among threads. The best of these counts.
 const RAFT_THREADS: [u64; 3] = [16, 128, 1000];
@@ -85,6 +85,14 @@ fn throughput(directory: &Path) -> Result<()> {
         for (rates, threads) in rafts.iter_mut().zip(RAFT_THREADS) {
             rates.push(raft_round(&raft, threads, &record)?);
         }
+        // Both free their space between rounds.
+        raft.purge_expired_files()?;
+        let deletions: Vec<_> = (0..TABLES)
+            .map(|table| {
+                region.spawn(async move |it| it.delete_up_to(TableId(table), Sequence(u64::MAX)).await)
+            })
+            .collect();
+        deletions.into_iter().try_for_each(block_on)?;
     }
     println!("{TABLES} tables, {RECORD_BYTES}-byte records, {}; median (quartiles)", store.io_mode());
     for (rates, threads) in rafts.iter().zip(RAFT_THREADS) {

@@ -7,10 +7,11 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use galop::log::Partition;
+use galop::log::{Partition, Reader};
 use galop::{Bytes, EngineOptions, block_on};
 use galop_compare::stats::Spread;
 use galop_compare::{Result, noise};
+use memmap2::{Advice, MmapMut};
 
 use crate::galop_log::Galop;
 use crate::{RECORD_BYTES, Setup};
@@ -20,6 +21,7 @@ use galop_compare::report::Table;
 const TURN_BYTES: usize = 256 << 20;
 const LARGE_RECORD_BYTES: usize = 64 << 10;
 const TRANSFER_BYTES: usize = 4 << 20;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// Appends `total_bytes` in records of `record_bytes`, keeping the queue full.
 pub async fn fill(log: &Partition, record_bytes: usize, total_bytes: usize) -> Result<()> {
@@ -37,8 +39,8 @@ pub async fn fill(log: &Partition, record_bytes: usize, total_bytes: usize) -> R
 }
 
 /// Reads with checksums until the end or until `stop`, and returns the bytes of data.
-async fn read_through(log: &Partition, stop: &AtomicBool) -> Result<usize> {
-    let (mut reader, mut total_bytes) = (log.read_range(..), 0);
+async fn read_through(mut reader: Reader, stop: &AtomicBool) -> Result<usize> {
+    let mut total_bytes = 0;
     while !stop.load(Ordering::Relaxed)
         && let Some(record) = reader.next().await
     {
@@ -54,6 +56,14 @@ fn transfer(work: impl FnOnce() -> Result<usize>) -> Result<Round> {
     Ok(Round { latencies: Vec::new(), rate: size_bytes as f64 / 1e6 / started.elapsed().as_secs_f64() })
 }
 
+/// The disk's own rows get the same kind of memory as galop uses, which makes them quicker.
+fn huge_pages() -> Result<MmapMut> {
+    let mut memory = MmapMut::map_anon(TRANSFER_BYTES + HUGE_PAGE_BYTES)?;
+    let _ = memory.advise(Advice::HugePage);
+    fastrand::fill(&mut memory);
+    Ok(memory)
+}
+
 /// Direct transfers of 4 MiB, one after another. Writes go to a new file and are synced once.
 fn raw(path: &Path, memory: &mut [u8], is_write: bool) -> Result<usize> {
     let file = File::options()
@@ -62,7 +72,7 @@ fn raw(path: &Path, memory: &mut [u8], is_write: bool) -> Result<usize> {
         .create_new(is_write)
         .custom_flags(rustix::fs::OFlags::DIRECT.bits() as i32)
         .open(path)?;
-    let start = memory.as_ptr().align_offset(4096);
+    let start = memory.as_ptr().align_offset(HUGE_PAGE_BYTES);
     let buffer = &mut memory[start..][..TRANSFER_BYTES];
     for offset in (0..TURN_BYTES as u64).step_by(TRANSFER_BYTES) {
         if is_write { file.write_all_at(buffer, offset) } else { file.read_exact_at(buffer, offset) }?;
@@ -78,7 +88,7 @@ pub fn bandwidth(setup: &Setup) -> Result<Table> {
         |name: &str| Galop::open(&setup.directory.join(name), EngineOptions::new(), 1, TURN_BYTES as u64);
     let (written, large, small) = (open("written")?, open("large")?, open("small")?);
     let (source, target) = (setup.directory.join("source"), setup.directory.join("target"));
-    let [mut read_memory, mut write_memory] = [(); 2].map(|()| noise(TRANSFER_BYTES + 4096));
+    let (mut read_memory, mut write_memory) = (huge_pages()?, huge_pages()?);
     raw(&source, &mut read_memory, true)?;
     block_on(fill(&large.log, LARGE_RECORD_BYTES, TURN_BYTES))?;
     block_on(fill(&small.log, RECORD_BYTES, TURN_BYTES))?;
@@ -98,10 +108,10 @@ pub fn bandwidth(setup: &Setup) -> Result<Table> {
         }),
         Contender::new("direct read", |_| transfer(|| raw(&source, &mut read_memory, false))),
         Contender::new("galop, read 64 KiB records", |_| {
-            transfer(|| block_on(read_through(&large.log, &never)))
+            transfer(|| block_on(read_through(large.log.read_range(..), &never)))
         }),
         Contender::new("galop, read 256-byte records", |_| {
-            transfer(|| block_on(read_through(&small.log, &never)))
+            transfer(|| block_on(read_through(small.log.read_range(..), &never)))
         }),
     ];
     take_turns(&mut contenders, Duration::ZERO, setup.duration)?;
@@ -119,34 +129,46 @@ pub fn bandwidth(setup: &Setup) -> Result<Table> {
     Ok(table)
 }
 
+/// A turn of one writer beside `read`, at that one's rate.
+fn beside(
+    galop: &Galop,
+    turn: Duration,
+    read: impl FnOnce(&AtomicBool) -> Result<usize> + Send,
+) -> Result<Round> {
+    let stop = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| transfer(|| read(&stop)));
+        let round = galop.on_core(1, turn);
+        stop.store(true, Ordering::Relaxed);
+        // A follower notices only after a record.
+        block_on(galop.log.append("stop"))?;
+        Ok(Round { rate: reader.join().map_err(|_| "the reader panicked")??.rate, ..round? })
+    })
+}
+
 pub fn beside_read(setup: &Setup) -> Result<Table> {
     let galop = Galop::open(&setup.directory.join("galop"), EngineOptions::new(), 1, 1 << 30)?;
-    block_on(fill(&galop.log, RECORD_BYTES, 2 * TURN_BYTES))?;
-    let mut read_rates = Vec::new();
+    let log = &galop.log;
+    block_on(fill(log, RECORD_BYTES, 2 * TURN_BYTES))?;
     let mut contenders = [
-        Contender::new("1 writer", |turn| galop.on_core(1, turn)),
+        Contender::new("1 writer", |turn| beside(&galop, turn, |_| Ok(0))),
         Contender::new("1 writer beside a catch-up read", |turn| {
-            let stop = AtomicBool::new(false);
-            std::thread::scope(|scope| {
-                let reader = scope.spawn(|| transfer(|| block_on(read_through(&galop.log, &stop))));
-                let round = galop.on_core(1, turn);
-                stop.store(true, Ordering::Relaxed);
-                read_rates.push(reader.join().map_err(|_| "the reader panicked")??.rate);
-                round
-            })
+            beside(&galop, turn, |stop| block_on(read_through(log.read_range(..), stop)))
+        }),
+        Contender::new("1 writer beside a follower", |turn| {
+            let follower = log.follow(block_on(log.status())?.next_id);
+            beside(&galop, turn, |stop| block_on(read_through(follower, stop)))
         }),
     ];
-    take_turns(&mut contenders, Duration::from_millis(100), setup.duration)?;
-    let ratios = |contender: &Contender| {
-        [(0.5, 1), (0.99, 4)].map(|(share, rounds)| {
-            Spread::of_ratios(&contender.quantiles(share, rounds), &contenders[0].quantiles(share, rounds))
-        })
-    };
-    let rows = contenders.each_ref().map(|contender| (contender.name.clone(), ratios(contender)));
-    drop(contenders);
+    take_turns(&mut contenders, Duration::from_millis(100), setup.duration / 2)?;
     let mut table = Table::default();
-    for ((name, [median, p99]), reads) in rows.into_iter().zip([&[0.0][..], &read_rates]) {
-        table.add(name, [("median / alone", median), ("p99 / alone", p99), ("read MB/s", Spread::of(reads))]);
+    for contender in &contenders {
+        let ratio = |share, rounds| contender.quantile_ratio(&contenders[0], share, rounds);
+        let reads = Spread::of(&contender.rates());
+        table.add(
+            &contender.name,
+            [("median / alone", ratio(0.5, 1)), ("p99 / alone", ratio(0.99, 4)), ("read MB/s", reads)],
+        );
     }
     Ok(table)
 }

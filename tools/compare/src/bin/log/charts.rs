@@ -64,6 +64,9 @@ fn draw(
         let values = || curves.iter().flat_map(|(_, points)| points).map(axis);
         values().fold(f64::MAX, f64::min) * 0.85..values().fold(0.0, f64::max) * 1.2
     };
+    let (heights, steps) = (span(|point| point.1), [1.0, 2.0, 5.0]);
+    let ticks = (0..9).flat_map(|power| steps.map(|step| step * 10f64.powi(power)));
+    let ticks = ticks.filter(|tick| heights.contains(tick)).collect();
     let area = SVGBackend::new(path, (820, 460)).into_drawing_area();
     area.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&area)
@@ -72,7 +75,7 @@ fn draw(
         .margin_right(36)
         .x_label_area_size(48)
         .y_label_area_size(76)
-        .build_cartesian_2d(span(|point| point.0).log_scale(), span(|point| point.1).log_scale())?;
+        .build_cartesian_2d(span(|point| point.0).log_scale(), heights.log_scale().with_key_points(ticks))?;
     chart
         .configure_mesh()
         .x_desc(across)
@@ -80,10 +83,7 @@ fn draw(
         .x_labels(5)
         .y_labels(20)
         .x_label_formatter(label)
-        .y_label_formatter(&|value| {
-            // The other ticks are too close together for labels.
-            Some(format!("{value:.0}")).filter(|text| text.starts_with(['1', '2', '5'])).unwrap_or_default()
-        })
+        .y_label_formatter(&|value| format!("{value:.0}"))
         .label_style(("sans-serif", 16))
         .light_line_style(TRANSPARENT)
         .draw()?;

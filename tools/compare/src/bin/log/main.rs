@@ -2,6 +2,7 @@
 //! `docs/performance.md` has the method.
 
 mod bulk;
+mod busy;
 mod charts;
 mod galop_log;
 mod offered;
@@ -30,7 +31,7 @@ struct Args {
     /// Which comparisons to run [default: all]
     #[arg(long, value_enum, value_delimiter = ',')]
     only: Vec<Comparison>,
-    /// About how long each one measures
+    /// About how long each one measures. The one-writer and offered-load comparisons take longer
     #[arg(long, default_value_t = 60)]
     seconds: u64,
     /// Leave out the peers
@@ -44,6 +45,7 @@ struct Args {
 #[derive(Clone, Copy, ValueEnum)]
 enum Comparison {
     OneWriter,
+    BusyMachine,
     ManyWriters,
     OfferedLoad,
     Partitions,
@@ -64,6 +66,7 @@ impl Comparison {
     fn run(self, setup: &Setup) -> Result<Table> {
         match self {
             Self::OneWriter => writers::one(setup),
+            Self::BusyMachine => busy::run(setup),
             Self::ManyWriters => writers::many(setup),
             Self::OfferedLoad => offered::run(setup),
             Self::Partitions => writers::partitions(setup),

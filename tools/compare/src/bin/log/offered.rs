@@ -84,7 +84,7 @@ pub fn run(setup: &Setup) -> Result<Table> {
         if contenders.is_empty() {
             break;
         }
-        take_turns(&mut contenders, Duration::from_millis(150), setup.duration / RATES.len() as u32)?;
+        take_turns(&mut contenders, Duration::from_millis(150), setup.duration / 5)?;
         for contender in contenders {
             let [median, p99] = [0.5, 0.99].map(|share| Spread::of(&contender.quantiles(share, 1)));
             table.add(format!("{} at {rate}/s", contender.name), [("median µs", median), ("p99 µs", p99)]);

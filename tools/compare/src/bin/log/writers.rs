@@ -2,18 +2,19 @@
 
 use std::time::Duration;
 
-use galop::{EngineOptions, Preference};
+use galop::{EngineOptions, Preference, block_on};
 use galop_compare::Result;
 use galop_compare::floor::Floor;
 use galop_compare::stats::Spread;
 
+use crate::busy::{cpus, pin};
 use crate::galop_log::Galop;
 use crate::{RECORD_BYTES, Setup, charts, peers};
-use galop_compare::contender::{Contender, on_threads, take_turns};
+use galop_compare::contender::{Contender, each_on_a_thread, on_threads, take_turns, timed};
 use galop_compare::report::Table;
 
 /// Small enough that every contender starts several files during a run.
-const ONE_WRITER_FILE_BYTES: u64 = 4 << 20;
+pub const ONE_WRITER_FILE_BYTES: u64 = 4 << 20;
 pub const PEER_FILE_BYTES: u64 = 16 << 20;
 pub const GALOP_FILE_BYTES: u64 = 64 << 20;
 /// Rounds pooled for one p99 or p99.9.
@@ -33,7 +34,10 @@ pub fn one(setup: &Setup) -> Result<Table> {
     let [on_core, on_thread] = [open("core", EngineOptions::new())?, open("thread", EngineOptions::new())?];
     let [asleep, no_ring] = [open("asleep", EngineOptions::new().spin(false))?, open("no-ring", fallback())?];
     let cached = open("cached", fallback().direct_io(Preference::Avoid))?;
-    let (mut floor, peers) = (floor(setup, "floor")?, peers::open(setup, ONE_WRITER_FILE_BYTES)?);
+    let cpus = cpus()?;
+    let last = open("last", EngineOptions::new().cpus(cpus.last().copied()))?;
+    let (mut pinned_floor, mut floor) = (floor(setup, "pinned")?, floor(setup, "floor")?);
+    let peers = peers::open(setup, ONE_WRITER_FILE_BYTES)?;
     let mut contenders = vec![
         Contender::new("floor", |turn| on_threads([|| floor.write()].into_iter(), turn)),
         Contender::new("galop, on the core", |turn| on_core.on_core(1, turn)),
@@ -42,17 +46,22 @@ pub fn one(setup: &Setup) -> Result<Table> {
     contenders.extend(peers.iter().map(|peer| Contender::new(peer.name(), |turn| peer.threads(1, turn))));
     let charted = contenders.len();
     contenders.extend([
+        Contender::new("floor, pinned to galop's CPU", |turn| {
+            each_on_a_thread(vec![&mut pinned_floor], |_, floor, started| {
+                pin(cpus[0])?;
+                block_on(timed(started + turn, async || floor.write()))
+            })
+        }),
+        Contender::new("galop, on the core, last CPU", |turn| last.on_core(1, turn)),
         Contender::new("galop, on the core, no spinning", |turn| asleep.on_core(1, turn)),
         Contender::new("galop, on the core, no io_uring", |turn| no_ring.on_core(1, turn)),
         Contender::new("galop, on the core, no io_uring or O_DIRECT", |turn| cached.on_core(1, turn)),
     ]);
-    take_turns(&mut contenders, Duration::from_millis(40), setup.duration)?;
+    take_turns(&mut contenders, Duration::from_millis(40), 3 * setup.duration)?;
 
     let mut table = Table::default();
     for contender in &contenders {
-        let ratio = |share, rounds| {
-            Spread::of_ratios(&contender.quantiles(share, rounds), &contenders[0].quantiles(share, rounds))
-        };
+        let ratio = |share, rounds| contender.quantile_ratio(&contenders[0], share, rounds);
         let cells = [
             ("median µs", Spread::of(&contender.quantiles(0.5, 1))),
             ("median / floor", ratio(0.5, 1)),
@@ -89,7 +98,7 @@ pub fn many(setup: &Setup) -> Result<Table> {
         contenders.extend(peers.iter().map(|peer| {
             Contender::new(name(peer.name(), "threads"), move |turn| peer.threads(count as u64, turn))
         }));
-        take_turns(&mut contenders, Duration::from_millis(turn_ms), setup.duration / 2)?;
+        take_turns(&mut contenders, Duration::from_millis(turn_ms), setup.duration)?;
 
         // Without peers, galop's own threads stand in.
         let rivals = if peers.is_empty() { &contenders[..1] } else { &contenders[4..] };
@@ -122,7 +131,7 @@ pub fn partitions(setup: &Setup) -> Result<Table> {
         }),
         Contender::new("galop, 64 partitions", |turn| galop.on_core(1, turn)),
     ];
-    take_turns(&mut contenders, Duration::from_millis(200), setup.duration)?;
+    take_turns(&mut contenders, Duration::from_millis(200), setup.duration / 2)?;
     let mut table = Table::default();
     for contender in &contenders {
         let rates = contender.rates();
