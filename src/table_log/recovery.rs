@@ -36,7 +36,7 @@ pub(super) async fn recover(folder: &Folder) -> Result<(Catalog, Range<u64>)> {
             let last_sequence = catalog.segments[&listed.id].last_sequence;
             let hole = Hole::of_lost_successor(folder, listed, last_sequence);
             tracing::error!(error = hole.error.to_string(), "found damage; the other records are served");
-            catalog.side.last_sequence = catalog.side.last_sequence.max(hole.sequences.end - 1);
+            catalog.side.last_sequence = catalog.side.last_sequence.max(hole.last_sequence());
             catalog.segments.entry(listed.id).and_modify(|segment| segment.holes.push(hole));
         }
     }
@@ -93,8 +93,7 @@ async fn scan(folder: &Folder, catalog: &mut Catalog, listed: Listed) -> Result<
             Step::Hole(hole) => {
                 tracing::error!(error = hole.error.to_string(), "found damage; the other records are served");
                 // What it held may have been acknowledged, so those numbers are spent.
-                let last = hole.sequences.end.saturating_sub(1);
-                catalog.side.last_sequence = catalog.side.last_sequence.max(last);
+                catalog.side.last_sequence = catalog.side.last_sequence.max(hole.last_sequence());
                 holes.push(hole);
             }
             Step::End => break,

@@ -60,6 +60,11 @@ pub(super) struct Hole {
 }
 
 impl Hole {
+    /// The highest sequence that it may have held, or 0.
+    pub fn last_sequence(&self) -> u64 {
+        self.sequences.end.saturating_sub(1)
+    }
+
     /// What followed the last segment, whose index says that it is sealed. The lost segment is taken
     /// to have been as long as this one.
     pub fn of_lost_successor(folder: &Folder, listed: Listed, last_sequence: u64) -> Self {

@@ -138,7 +138,7 @@ impl Survey<'_> {
             let stored = match scanner.next().await? {
                 Step::Record(stored) => stored,
                 Step::Hole(hole) => {
-                    self.spend_sequences_to(hole.sequences.end.saturating_sub(1));
+                    self.spend_sequences_to(hole.last_sequence());
                     self.problems.push(hole.error);
                     continue;
                 }
@@ -188,7 +188,7 @@ impl Survey<'_> {
             let newest = self.folder.list().await?.pop();
             if newest.is_some_and(|newest| newest.id == listed.id) {
                 let hole = Hole::of_lost_successor(self.folder, listed, index.last_sequence);
-                self.spend_sequences_to(hole.sequences.end - 1);
+                self.spend_sequences_to(hole.last_sequence());
                 self.problems.push(hole.error);
             }
         }
