@@ -62,16 +62,16 @@ pub enum Error {
     /// Stored bytes fail their checks.
     #[error("{0}")]
     Damaged(Damage),
-    /// Records that must exist are in no file: a segment is short or missing.
+    /// Records that must exist are in no file: a segment or a log is short or missing.
     #[error("gap at {}: records {first} to {last} are missing", path.display())]
     #[non_exhaustive]
     Gap {
-        /// The segment that ends early or is absent.
+        /// The segment that ends early or is absent, or the block log that follows the gap.
         path: PathBuf,
-        /// The first missing id.
-        first: TransactionId,
-        /// The last missing id.
-        last: TransactionId,
+        /// The first missing id or sequence.
+        first: u64,
+        /// The last one.
+        last: u64,
     },
     /// A record store's writer stopped half way, and there is no log to recover from.
     #[error("{} was not closed cleanly: {cause}", path.display())]

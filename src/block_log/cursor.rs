@@ -6,18 +6,21 @@ use bytes::Bytes;
 
 use super::event::{Dropped, Event, Loss, Position, Record, Recovery};
 use super::layout::{Folder, LogFile};
+use super::missing::Missing;
 use super::numbering::Numbering;
 use super::source::Source;
 use crate::error::{Error, Result};
 use crate::format::rocksdb::batch::{self, WriteBatch};
 use crate::format::rocksdb::decoder::{Class, Flaw, Item, Predecessor};
 use crate::format::rocksdb::side::Side;
-use crate::ids::{LogNumber, TransactionId};
+use crate::ids::LogNumber;
 
 /// What to read, and how.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Plan {
     pub logs: VecDeque<LogFile>,
+    /// The lost logs to report, each in its place among the others.
+    pub missing: VecDeque<Missing>,
     /// `None` is galop's rule: all sound records, but none that follows a torn write.
     pub recovery: Option<Recovery>,
     /// Whether a record that is no batch is a flaw.
@@ -31,6 +34,13 @@ pub(super) struct Plan {
     pub limit: Option<u64>,
     /// Whether the last log in view has a successor that is not.
     pub is_sealed: bool,
+}
+
+impl Plan {
+    /// As a database reads the logs, which does not notice those that are gone.
+    pub fn replayed(self, recovery: Recovery) -> Self {
+        Self { recovery: Some(recovery), reports_gaps: false, missing: VecDeque::new(), ..self }
+    }
 }
 
 pub(super) struct Cursor {
@@ -48,7 +58,7 @@ pub(super) struct Cursor {
     pub timestamp_sizes: Vec<Bytes>,
     previous: Option<Predecessor>,
     /// Point-in-time recovery has met a flaw and has not resumed.
-    is_stopped: bool,
+    pub is_stopped: bool,
     /// Whether damage since the last batch accounts for a gap in the sequences.
     has_lost: bool,
     ready: VecDeque<Result<Event>>,
@@ -78,6 +88,7 @@ impl Cursor {
         for index in (1..self.plan.logs.len()).rev() {
             if self.first_sequence(index).await?.is_some_and(|first| first < wanted) {
                 self.plan.logs.drain(..index);
+                self.plan.missing.retain(|missing| missing.numbers.start > self.plan.logs[0].number.0);
                 break;
             }
         }
@@ -89,12 +100,15 @@ impl Cursor {
         Ok(Source::open(&self.folder, log, u64::MAX).await?.first_sequence(1).await?.flatten())
     }
 
-    /// The next event. It goes on after [`Error::Gap`], and any other error ends it.
+    /// The next event. It goes on after [`Error::Gap`] and a missing log, and any other error ends it.
     pub async fn next(&mut self) -> Option<Result<Event>> {
-        while self.ready.is_empty() && (self.is_reading || !self.plan.logs.is_empty()) {
+        while self.ready.is_empty()
+            && (self.is_reading || !self.plan.logs.is_empty() || !self.plan.missing.is_empty())
+        {
             if let Err(error) = self.step().await {
                 (self.is_reading, self.source) = (false, None);
                 self.plan.logs.clear();
+                self.plan.missing.clear();
                 self.ready.push_back(Err(error));
             }
         }
@@ -158,6 +172,11 @@ impl Cursor {
     }
 
     async fn open_next(&mut self) -> Result<()> {
+        let next_number = self.plan.logs.front().map_or(u64::MAX, |log| log.number.0);
+        if let Some(missing) = self.plan.missing.pop_front_if(|missing| missing.numbers.start < next_number) {
+            self.ready.push_back(Err(missing.error));
+            return Ok(());
+        }
         let Some(log) = self.plan.logs.pop_front() else { return Ok(()) };
         let last_sequence = self.sequences.take().map_or(0, |(_, last)| last);
         let described =
@@ -264,8 +283,7 @@ impl Cursor {
             return self.flaw(flaw(cause)).await;
         }
         if self.is_stopped {
-            if !self.plan.expects_batches || header.ok().map(|(sequence, _)| sequence) != self.numbering.next
-            {
+            if !header.is_ok_and(|(sequence, _)| Some(sequence) == self.numbering.next) {
                 return self
                     .leave(offset, Loss::Abandoned, "the log does not continue where recovery stopped")
                     .await;
@@ -295,11 +313,7 @@ impl Cursor {
         let is_checked = self.plan.reports_gaps && self.sequences.is_none();
         if is_checked && sequence > expected && !self.has_lost && !self.numbering.has_transactions {
             let (path, first, last) = (self.source().path.to_path_buf(), expected, sequence - 1);
-            self.ready.push_back(Err(Error::Gap {
-                path,
-                first: TransactionId(first),
-                last: TransactionId(last),
-            }));
+            self.ready.push_back(Err(Error::Gap { path, first, last }));
         }
         self.sequences = Some((self.sequences.map_or(sequence, |(first, _)| first), sequence));
         Ok(wanted.is_none_or(|wanted| sequence + u64::from(batch.count().max(1)) > wanted))

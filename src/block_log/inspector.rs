@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use super::cursor::{Cursor, Plan};
 use super::event::{Event, Record, Recovery};
 use super::layout::{Folder, LOG, LogFile, is_manifest, numbered};
+use super::missing::find_missing;
 use super::source::Source;
 use super::survey::{Verification, survey};
 use crate::disk::{Disk, Watch, absolute};
@@ -133,8 +134,11 @@ impl Inspector {
         };
         let side = side.filter(|_| self.file.as_ref().is_none_or(is_log)).unwrap_or_default();
         let expects_batches = batches.unwrap_or(true);
+        let missing =
+            if self.is_directory() { find_missing(&folder, side, &logs).await? } else { Vec::new() };
         let plan = Plan {
             logs: logs.into(),
+            missing: missing.into(),
             expects_batches,
             reports_gaps: expects_batches,
             side,
@@ -164,7 +168,7 @@ impl Inspector {
     /// What RocksDB would replay in a recovery mode, and the bytes that it would drop.
     pub fn replay(&self, recovery: Recovery) -> Result<Replay> {
         let disk = Disk::blocking();
-        let plan = Plan { recovery: Some(recovery), reports_gaps: false, ..block_on(self.plan(&disk))? };
+        let plan = block_on(self.plan(&disk))?.replayed(recovery);
         Ok(Replay(Cursor::new(self.folder(&disk), plan)))
     }
 

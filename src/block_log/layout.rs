@@ -59,6 +59,16 @@ pub(super) fn number_in(name: &str) -> Option<u64> {
     number(stem.strip_prefix("MANIFEST-").or(stem.strip_prefix("OPTIONS-")).unwrap_or(stem))
 }
 
+pub(super) fn is_table(name: &str) -> bool {
+    numbered(name, "sst").or(numbered(name, "ldb")).is_some()
+}
+
+/// The highest number of a database's tables and `MANIFEST`s, if there are any.
+pub(super) fn database_number(entries: &[Entry]) -> Option<u64> {
+    let of_database = entries.iter().filter(|entry| is_table(&entry.name) || is_manifest(&entry.name));
+    of_database.filter_map(|entry| number_in(&entry.name)).max()
+}
+
 #[derive(Clone)]
 pub(super) struct Folder {
     pub disk: Disk,

@@ -27,6 +27,7 @@ mod disposal;
 mod event;
 mod inspector;
 mod layout;
+mod missing;
 mod numbering;
 mod options;
 mod owner;

@@ -9,12 +9,13 @@ use super::cursor::Plan;
 use super::disposal::{DRAFT_FILE, Disposal, Files};
 use super::event::{Position, Record};
 use super::layout::{Folder, LOG, SPARE};
+use super::numbering::Numbering;
 use super::options::Options;
 use super::recovery::{End, cut_tail, recover};
 use crate::commit::{self, Appender, Background, Commit, Feed, Reply, Tail, flush};
 use crate::disk::Access;
 use crate::error::{Error, Result};
-use crate::format::rocksdb::batch::{self, SEQUENCE_LIMIT, WriteBatch};
+use crate::format::rocksdb::batch::{self, Operation, SEQUENCE_LIMIT, WriteBatch};
 use crate::format::rocksdb::compression;
 use crate::format::rocksdb::fragment::{Framer, PLAIN_HEADER_BYTES};
 use crate::format::rocksdb::side::Side;
@@ -28,7 +29,7 @@ pub struct Status {
     pub end: Option<Position>,
     /// The sequence that the next batch gets, unless only a database's tables know it.
     pub next_sequence: Option<Sequence>,
-    /// Why the store takes no more writes: a failure of the disk, or damage in the last log.
+    /// Why the store takes no more writes: a failure of the disk, or damage to its live logs.
     pub failure: Option<Error>,
 }
 
@@ -49,6 +50,8 @@ enum Waiter {
     Write(Range<Sequence>, Reply<Range<Sequence>>),
     /// The sequences below this one are durable.
     Numbered(u64),
+    /// A batch that prepares or decides a transaction is durable.
+    Transaction(WriteBatch),
     Read(Option<u64>, Feed<Record>),
     Status(Reply<Status>),
 }
@@ -74,6 +77,9 @@ pub(super) struct Owner {
     /// After all that is staged, and after all that is durable.
     next_sequence: Option<u64>,
     durable_sequence: Option<u64>,
+    /// The undecided transactions, at the same two points.
+    transactions: Numbering,
+    durable_transactions: Numbering,
     /// What the side file holds, if there is one.
     side: Option<Side>,
     /// The failure of the last group that failed.
@@ -82,9 +88,8 @@ pub(super) struct Owner {
 
 impl Owner {
     pub async fn open(folder: Folder, options: Options) -> Result<Self> {
-        let recovered = recover(&folder).await?;
+        let recovered = recover(&folder, options.first_sequence.map(|first| first.0.max(1))).await?;
         folder.disk.remove(&folder.path.join(DRAFT_FILE)).await.or_else(Error::unless_shortage)?;
-        let next_sequence = recovered.next_sequence.max(options.first_sequence.map(|first| first.0.max(1)));
         let files = Files {
             folder,
             archives: options.archive,
@@ -102,8 +107,10 @@ impl Owner {
             background: Background::new(),
             last: recovered.last.map(|end| (end, Stage::Recovered)),
             damage: recovered.damage,
-            next_sequence,
-            durable_sequence: next_sequence,
+            next_sequence: recovered.next_sequence,
+            durable_sequence: recovered.next_sequence,
+            transactions: recovered.numbering.clone(),
+            durable_transactions: recovered.numbering,
             side: recovered.side,
             group_failure: None,
         };
@@ -147,10 +154,15 @@ impl Owner {
                 _ => cut_tail(folder, &folder.file(end.number, LOG), end.offset).await?,
             }
             *stage = Stage::Finished;
-            (side.finished_number, side.finished_bytes) = (end.number, end.offset);
+            side =
+                Side { finished_number: end.number, finished_bytes: end.offset, ..side.with_log(end.number) };
         }
+        self.save_side(side).await
+    }
+
+    async fn save_side(&mut self, side: Side) -> Result<()> {
         if self.side != Some(side) {
-            folder.write_side(side).await?;
+            self.files.folder.write_side(side).await?;
             self.side = Some(side);
         }
         Ok(())
@@ -170,6 +182,10 @@ impl Owner {
         folder.disk.sync_parent(&path).await.map_err(Error::into_stopped)?;
         let end = End { number, offset: 0 };
         (self.last, self.next_number) = (Some((end, Stage::Growing)), next_number);
+        // So that its loss shows even if it is never finished. A full disk need not wait for that.
+        self.save_side(self.side.unwrap_or_default().with_log(number))
+            .await
+            .or_else(Error::unless_shortage)?;
         Ok(end)
     }
 
@@ -252,7 +268,14 @@ impl Owner {
         let position = self.stage(&record)?;
         // The next open would take it for a batch too.
         if let Ok(batch) = WriteBatch::parse(record) {
-            self.number_up_to(batch.sequence.0 + u64::from(batch.count()));
+            let mut next = batch.sequence.0 + u64::from(batch.count());
+            if batch.operations.iter().any(Operation::is_of_transaction) {
+                // A commit takes the sequences of all that was prepared.
+                self.transactions.advance(&batch);
+                next = next.max(self.transactions.next.unwrap_or(0));
+                self.when_durable(Waiter::Transaction(batch));
+            }
+            self.number_up_to(next);
         }
         Ok(position)
     }
@@ -298,6 +321,11 @@ impl Owner {
             Waiter::Numbered(next) => {
                 self.durable_sequence = self.durable_sequence.max(written.ok().map(|()| next))
             }
+            Waiter::Transaction(batch) => {
+                if written.is_ok() {
+                    self.durable_transactions.advance(&batch);
+                }
+            }
             Waiter::Read(from_sequence, feed) => self.read(from_sequence, feed),
             Waiter::Status(reply) => reply.send(Ok(Status {
                 end: self.last.map(|(end, _)| Position { log: LogNumber(end.number), offset: end.offset }),
@@ -312,11 +340,11 @@ impl Owner {
         (plan.from_sequence, plan.expects_batches) = (from_sequence, from_sequence.is_some());
         plan.reports_gaps = plan.expects_batches;
         let last_number = self.last.map_or(self.next_number - 1, |(end, _)| end.number);
-        plan.side = match self.last.filter(|_| self.damage.is_none()) {
-            Some((end, _)) => Side { finished_number: end.number, finished_bytes: end.offset, ..plan.side },
-            None => self.side.unwrap_or_default(),
-        };
-        plan.limit = self.last.filter(|_| self.damage.is_none()).map(|(end, _)| end.offset);
+        plan.side = self.side.unwrap_or_default();
+        if let Some((end, _)) = self.last.filter(|_| self.damage.is_none()) {
+            (plan.side.finished_number, plan.side.finished_bytes) = (end.number, end.offset);
+            plan.limit = Some(end.offset);
+        }
         files.read(plan, last_number, feed);
     }
 
@@ -375,6 +403,7 @@ impl commit::Owner for Owner {
                     Box::pin(self.tail.fail_group(&self.files.folder.path, error, 0)).await;
                 let error = self.failed(error);
                 self.next_sequence = self.durable_sequence;
+                self.transactions = self.durable_transactions.clone();
                 waiters.for_each(|waiter| self.answer(waiter, Err(error.clone())));
                 self.group_failure = Some(error);
             }

@@ -1,9 +1,12 @@
-//! Opening a directory after any kind of stop. Only the last log is read.
+//! Opening a directory after any kind of stop.
 
 use std::path::Path;
 
 use super::cursor::{Cursor, Plan};
-use super::layout::{Folder, LogFile, SPARE, is_manifest, number_in, numbered};
+use super::event::{Event, Recovery};
+use super::layout::{Folder, LogFile, SPARE, database_number, is_table, number_in, numbered};
+use super::missing::find_missing;
+use super::numbering::Numbering;
 use crate::commit::GROUP_LIMIT_BYTES;
 use crate::disk::{Access, Window};
 use crate::error::{Error, Result};
@@ -21,29 +24,29 @@ pub(super) struct Recovered {
     pub side: Option<Side>,
     /// The last log, with all its records durable.
     pub last: Option<End>,
-    /// What is wrong with it. A database would replay nothing after that, so nothing can be appended.
+    /// Why nothing can be appended: a database would not replay it, or a log is lost.
     pub damage: Option<Error>,
     /// Above every number in use.
     pub next_number: u64,
     /// `None` if a database's tables hold sequences of which the logs say nothing.
     pub next_sequence: Option<u64>,
+    /// Knows the transactions that are prepared and undecided.
+    pub numbering: Numbering,
     pub spares: Vec<u64>,
 }
 
-pub(super) async fn recover(folder: &Folder) -> Result<Recovered> {
+pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Result<Recovered> {
     let (side, entries) = (folder.read_side().await?, folder.disk.list(&folder.path).await?);
     let logs = folder.list(true).await?;
     if logs.iter().any(|log| log.is_archived) {
         folder.disk.sync_directory(&folder.archive()).await?;
     }
     let numbers = entries.iter().filter_map(|entry| number_in(&entry.name));
-    let numbers =
-        numbers.chain(logs.iter().map(|log| log.number.0)).chain(side.map(|side| side.finished_number));
-    let is_table = |name: &str| numbered(name, "sst").or(numbered(name, "ldb")).is_some();
+    let saved_number = side.map(|side| side.finished_number.max(side.run_end.saturating_sub(1)));
+    let numbers = numbers.chain(logs.iter().map(|log| log.number.0)).chain(saved_number);
     let has_tables = entries.iter().any(|entry| is_table(&entry.name));
     // A database that has run since the side file was written may have flushed later sequences.
-    let of_database = entries.iter().filter(|entry| is_table(&entry.name) || is_manifest(&entry.name));
-    let database_number = of_database.filter_map(|entry| number_in(&entry.name)).max();
+    let database_number = database_number(&entries);
     let current_side = side.filter(|side| !has_tables || database_number < Some(side.finished_number));
     let mut recovered = Recovered {
         side,
@@ -51,6 +54,7 @@ pub(super) async fn recover(folder: &Folder) -> Result<Recovered> {
         damage: None,
         next_number: numbers.max().unwrap_or(0).saturating_add(1),
         next_sequence: current_side.map(|side| side.next_sequence).filter(|&next| next > 0),
+        numbering: Numbering::default(),
         spares: entries.iter().filter_map(|entry| numbered(&entry.name, SPARE)).collect(),
     };
     for (index, log) in logs.iter().rev().enumerate() {
@@ -65,6 +69,7 @@ pub(super) async fn recover(folder: &Folder) -> Result<Recovered> {
         let file = folder.disk.open(&log.path, if is_last { Access::Write } else { Access::Read }).await?;
         let found = read(folder, log, side.unwrap_or_default()).await?;
         recovered.next_sequence = recovered.next_sequence.max(found.next_sequence);
+        recovered.numbering = found.numbering;
         if is_last {
             recovered.last = Some(End { number: log.number.0, offset: found.end });
             recovered.damage = found.damage;
@@ -79,27 +84,68 @@ pub(super) async fn recover(folder: &Folder) -> Result<Recovered> {
             break;
         }
     }
-    if !has_tables {
-        recovered.next_sequence = recovered.next_sequence.max(Some(1));
-    }
     // Even a side file that is out of date is a lower bound.
     let least = side.map_or(0, |side| side.next_sequence);
-    recovered.next_sequence = recovered.next_sequence.map(|next| next.max(least));
+    let live: Vec<_> = logs.iter().filter(|log| !log.is_archived).cloned().collect();
+    // No database replays plain records, so their earlier logs need no reading.
+    let has_batches = recovered.numbering.next.is_some() || least > 1 || database_number.is_some();
+    let mut stop = None;
+    if has_batches && live.len() > 1 && recovered.damage.is_none() {
+        let (numbering, stopped_by) = replay(folder, live, recovered.last).await?;
+        stop = stopped_by.map(|error| (numbering.next, error));
+        if numbering.next.is_some() {
+            recovered.next_sequence = recovered.next_sequence.max(numbering.next);
+            recovered.numbering = numbering;
+        }
+    }
+    let Numbering { next, lacks_prepare, .. } = recovered.numbering;
+    if !has_tables {
+        recovered.next_sequence = recovered.next_sequence.max(Some(1));
+    } else if lacks_prepare && current_side.map(|side| side.next_sequence) <= next {
+        // The transaction was flushed, so only the tables know how many sequences it took.
+        recovered.next_sequence = None;
+    }
+    recovered.next_sequence = recovered.next_sequence.map(|next| next.max(least)).max(first_sequence);
+
+    // A replay that has stopped resumes only at a log that continues its sequence.
+    let stop = stop.filter(|(next, _)| next.is_none() || *next != recovered.next_sequence);
+    let missing = find_missing(folder, side.unwrap_or_default(), &logs).await?.into_iter().next();
+    recovered.damage = recovered.damage.or(stop.map(|(_, error)| error)).or(missing.map(|it| it.error));
     Ok(recovered)
 }
 
+/// Replays the live logs as a database would by default, once the last is cut at its end. Returns
+/// how far the sequences got, and the flaw at which the replay is stopped, if it is.
+async fn replay(
+    folder: &Folder,
+    logs: Vec<LogFile>,
+    last: Option<End>,
+) -> Result<(Numbering, Option<Error>)> {
+    let plan = Plan { logs: logs.into(), limit: last.map(|end| end.offset), ..Plan::default() };
+    let (mut cursor, mut stop) = (Cursor::new(folder.clone(), plan.replayed(Recovery::PointInTime)), None);
+    while let Some(event) = cursor.next().await {
+        match event? {
+            Event::Dropped(dropped) if cursor.is_stopped => stop = stop.or(Some(dropped.to_error())),
+            _ => stop = None,
+        }
+    }
+    Ok((cursor.numbering, stop))
+}
+
+#[derive(Default)]
 struct Found {
     end: u64,
     /// Where the last record starts, if there is any.
     last_offset: Option<u64>,
     next_sequence: Option<u64>,
+    numbering: Numbering,
     damage: Option<Error>,
 }
 
 async fn read(folder: &Folder, log: &LogFile, side: Side) -> Result<Found> {
     let mut cursor =
         Cursor::new(folder.clone(), Plan { logs: [log.clone()].into(), side, ..Plan::default() });
-    let mut found = Found { end: 0, last_offset: None, next_sequence: None, damage: None };
+    let mut found = Found::default();
     while let Some(item) = cursor.next_record().await {
         match item {
             Ok(record) => {
@@ -111,7 +157,7 @@ async fn read(folder: &Folder, log: &LogFile, side: Side) -> Result<Found> {
         }
     }
     found.end = cursor.source.map_or(0, |source| source.decoder.sound_end);
-    Ok(found)
+    Ok(Found { numbering: cursor.numbering, ..found })
 }
 
 /// Cuts all that follows a log's records, saving it aside unless it is zeros. Safe to repeat after a

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::cursor::{Cursor, Plan};
 use super::event::{Dropped, Event, Loss};
 use super::inspector::Inspector;
-use super::layout::{Folder, LOCK_FILE, LogFile, SIDE_FILE};
+use super::layout::{Folder, LOCK_FILE, LOG, LogFile, SIDE_FILE};
 use super::survey::survey;
 use crate::disk::{Access, Disk, File, Spool};
 use crate::error::{Error, Result};
@@ -18,7 +18,8 @@ use crate::runtime::block_on;
 
 /// Finds what is wrong with a directory's logs, live and archived, and mends it. Its calls block.
 ///
-/// Every sound record that can be found stays, and a database then replays them in any mode. **It does not notice the batches that are gone.**
+/// Every sound record that can be found stays, and a database then replays them in any mode. **It
+/// does not notice the batches that are gone.**
 #[must_use]
 pub struct Repair<'a> {
     directory: PathBuf,
@@ -41,6 +42,14 @@ pub enum RepairStep {
         /// The first of them.
         first: Dropped,
     },
+    /// Give up logs that are missing, and the records that they held.
+    #[non_exhaustive]
+    Forget {
+        /// The first of them.
+        path: PathBuf,
+        /// What is wrong.
+        cause: Error,
+    },
     /// Remove galop's side file, which the next open writes again.
     #[non_exhaustive]
     RemoveSide {
@@ -60,6 +69,7 @@ impl fmt::Display for RepairStep {
                 first.offset,
                 first.cause
             ),
+            Self::Forget { path, cause } => write!(f, "give up the records of {} ({cause})", path.display()),
             Self::RemoveSide { cause } => write!(f, "have the next open rebuild the side file ({cause})"),
         }
     }
@@ -110,8 +120,15 @@ impl<'a> Repair<'a> {
             }
             steps.push(RepairStep::RemoveSide { cause });
         }
+        let Plan { logs, missing, side, .. } = view.plan(disk).await?;
+        if let Some(last) = missing.back().filter(|_| apply) {
+            folder.write_side(Side { run_start: last.numbers.end, ..side }).await?;
+        }
+        for lost in missing {
+            steps.push(RepairStep::Forget { path: folder.file(lost.numbers.start, LOG), cause: lost.error });
+        }
         // A log that is rewritten no longer fits its successor's description of it, so look again.
-        for _ in 0..=view.plan(disk).await?.logs.len() {
+        for _ in 0..=logs.len() {
             let (plan, known) = (view.plan(disk).await?, steps.len());
             let report = survey(&folder, plan.clone(), &mut self.progress).await?;
             for log in &plan.logs {

@@ -117,7 +117,8 @@ impl Store {
         Ok(record.len() + RECYCLABLE_HEADER_BYTES)
     }
 
-    /// Every record of the live logs, as one stream.
+    /// Every record of the live logs, as one stream. A log that is known to be lost is reported as
+    /// [`Error::Damaged`], and the reader goes on.
     pub fn read_all(&self) -> Reader {
         self.reader(None)
     }

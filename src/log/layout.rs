@@ -10,7 +10,7 @@ use crate::disk::{Disk, Entry};
 use crate::error::{Error, Result};
 use crate::format::waltz::segment::{SegmentHeader, entry_count};
 use crate::format::waltz::{HEADER_BYTES, ID_LIMIT};
-use crate::ids::{PartitionId, TransactionId};
+use crate::ids::PartitionId;
 
 pub(crate) const CONTROL_FILE: &str = "waltz-storage.ctl";
 pub(super) const SIDE_FILE: &str = "galop.ctl";
@@ -108,9 +108,5 @@ pub(super) fn parse_name(name: &str) -> Option<(u64, bool)> {
 
 /// The error for `ids`, which are in no file.
 pub(super) fn gap(path: PathBuf, ids: Range<u64>) -> Error {
-    Error::Gap {
-        path,
-        first: TransactionId(ids.start),
-        last: TransactionId(ids.end.saturating_sub(1).max(ids.start)),
-    }
+    Error::Gap { path, first: ids.start, last: ids.end.saturating_sub(1).max(ids.start) }
 }

@@ -121,7 +121,7 @@ impl<T: From<Record>> Reader<T> {
     /// Moves past the records that `error` is about, or ends the reader.
     fn skip(&mut self, error: Error) -> Option<Result<Record>> {
         let last = match &error {
-            Error::Gap { last, .. } => Some(last.0),
+            Error::Gap { last, .. } => Some(*last),
             Error::Damaged(damage) => damage.id,
             _ => None,
         };

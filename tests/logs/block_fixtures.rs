@@ -130,11 +130,14 @@ fn a_store_takes_up_each_sound_directory_at_its_last_sequence() {
     for case in cases.iter().filter(|case| case.expected["recovery"].is_object()) {
         let store = block_on(Store::open(&case.path)).unwrap();
         let Ok(written) = block_on(store.write(&galop::block_log::WriteBatch::new().put("new", ""))) else {
-            assert!(["flip", "unknown", "hole"].iter().any(|sign| case.name.contains(sign)), "{}", case.name);
+            let signs = ["flip", "unknown", "hole", "gap", "missing"];
+            assert!(signs.iter().any(|sign| case.name.contains(sign)), "{}", case.name);
             continue;
         };
         let last = number(&case.expected["recovery"]["SkipAnyCorruptedRecords"]["last_sequence"]);
         assert_eq!(written.start.0, last + 1, "{}", case.name);
+        let (replayed, _) = replay(&Inspector::open(&case.path).unwrap(), Recovery::PointInTime).unwrap();
+        assert_eq!(replayed.last().unwrap().batch().unwrap().sequence, written.start, "{}", case.name);
     }
 }
 

@@ -1,9 +1,9 @@
 //! Damage is reported, never cut and never served, and `repair` keeps all that is sound.
 
 use super::*;
-use crate::block_log::{Loss, Repair};
+use crate::block_log::{Loss, Repair, RepairStep};
 use crate::disk::sim::Crash;
-use crate::{Error, Sequence};
+use crate::{Error, LogNumber, Sequence};
 
 fn filled(options: &Options, count: u64, is_closed: bool) -> SimDisk {
     let sim = SimDisk::new(0);
@@ -68,22 +68,115 @@ fn zeros_with_more_than_a_group_behind_them_are_damage() {
 }
 
 #[test]
-fn a_short_or_missing_log_is_reported() {
+fn a_short_log_is_reported() {
     let options = Options::new().log_bytes(1000);
-    for (name, len) in [
-        ("000005.log", None),
-        ("000005.log", Some(500)),
-        ("000005.log", Some(550)),
-        ("000006.log", Some(200)),
-    ] {
+    for (name, len) in [("000005.log", 500), ("000005.log", 550), ("000006.log", 200)] {
         let sim = filled(&options, 25, true);
-        let kept = len.map(|len| sim.files()[&file(name)][..len].to_vec());
-        sim.put(file(name), kept.as_deref());
-        assert_eq!(verify(&sim).problems.len(), 1, "{name}, {len:?}");
+        sim.edit(file(name), |bytes| bytes.truncate(len));
+        assert_eq!(verify(&sim).problems.len(), 1, "{name}, {len}");
         live(&sim, &options, async |store| {
             assert!(sequences(store.read_from(Sequence(1))).await.contains(&None))
         });
     }
+}
+
+fn repair(sim: &SimDisk) -> Vec<RepairStep> {
+    block_on(Repair::new(DIRECTORY).run(&sim.disk(), true)).unwrap()
+}
+
+fn is_in(error: &Error, name: &str) -> bool {
+    matches!(error, Error::Damaged(damage) if damage.path == file(name))
+}
+
+#[test]
+fn a_lost_log_is_reported_in_its_place_until_it_is_given_up() {
+    let options = Options::new().log_bytes(1000);
+    let cases = [
+        (&["000005.log"][..], [all(1..=10), vec![None], all(21..=25)].concat()),
+        (&["000006.log"], [all(1..=20), vec![None]].concat()),
+        (&["000005.log", "000006.log"], [all(1..=10), vec![None]].concat()),
+        (&["000006.log", "000005.log", "000004.log"], vec![None]),
+    ];
+    for ((lost, expected), is_closed) in cases.iter().flat_map(|case| [(case, false), (case, true)]) {
+        let sim = filled(&options, 25, is_closed);
+        lost.iter().for_each(|name| sim.put(file(name), None));
+        assert!(is_in(&verify(&sim).problems[0], lost[0]), "{lost:?}");
+        live(&sim, &options, async |store| {
+            assert_eq!(sequences(store.read_all()).await, *expected);
+            assert!(is_in(&store.write(&batch(26)).await.unwrap_err(), lost[0]), "{lost:?}");
+            store.close().await.unwrap();
+        });
+        assert!(matches!(repair(&sim)[..], [RepairStep::Forget { .. }]), "{lost:?}");
+        live(&sim, &options, async |store| {
+            store.write(&batch(26)).await.unwrap();
+            assert_eq!(store.status().await.unwrap().end.unwrap().log, LogNumber(7));
+        });
+        assert!(repair(&sim).is_empty());
+    }
+}
+
+#[test]
+fn a_lost_log_is_a_gap_in_the_sequences_but_not_behind_the_reader() {
+    let options = Options::new().log_bytes(1000);
+    let sim = filled(&options, 25, true);
+    sim.put(file("000005.log"), None);
+    assert!(matches!(verify(&sim).problems[..], [Error::Damaged(_), Error::Gap { first: 11, last: 20, .. }]));
+    live(&sim, &options, async |store| {
+        assert_eq!(sequences(store.read_from(Sequence(22))).await, all(22..=25));
+    });
+}
+
+#[test]
+fn a_lost_log_of_plain_records_is_reported_and_a_skipped_number_is_not() {
+    let sim = SimDisk::new(0);
+    let outcomes = async |store: &Store| store.read_all().map(|it| it.is_ok()).collect::<Vec<_>>().await;
+    live(&sim, &Options::new(), async |store| {
+        for number in [4, 9, 10, 11] {
+            store.roll_to(LogNumber(number)).await.unwrap();
+            store.append("plain").await.unwrap();
+        }
+        assert_eq!(outcomes(&store).await, [true; 4]);
+        sim.put(file("000010.log"), None);
+        assert_eq!(outcomes(&store).await, [true, true, false, true]);
+    });
+}
+
+#[test]
+fn logs_that_a_database_has_removed_since_are_not_lost() {
+    let sim = filled(&Options::new(), 3, true);
+    sim.put(file("000004.log"), None);
+    sim.put(file("000007.sst"), Some(b""));
+    assert!(verify(&sim).problems.is_empty());
+    live(&sim, &Options::new().first_sequence(Sequence(9)), async |store| fill(&store, 9..=9).await);
+}
+
+#[test]
+fn nothing_is_appended_that_damage_in_an_earlier_log_would_keep_from_being_replayed() {
+    let options = Options::new().log_bytes(1000);
+    let edits: [fn(&mut Vec<u8>); 3] = [|it| it[350] ^= 1, |it| it[950] ^= 1, |it| it.truncate(550)];
+    for (name, edit) in edits.into_iter().flat_map(|edit| [("000004.log", edit), ("000005.log", edit)]) {
+        let sim = filled(&options, 25, true);
+        sim.edit(file(name), edit);
+        live(&sim, &options, async |store| assert!(is_in(&store.write(&batch(26)).await.unwrap_err(), name)));
+        repair(&sim);
+        live(&sim, &options, async |store| fill(&store, 26..=26).await);
+        let last = replay(&sim, Recovery::PointInTime).unwrap().pop().unwrap();
+        assert_eq!(last.batch().unwrap().sequence, Sequence(26));
+    }
+}
+
+#[test]
+fn damage_in_an_archived_log_or_among_plain_records_stops_no_append() {
+    let options = Options::new().log_bytes(1000).archive(true);
+    let sim = filled(&options, 25, true);
+    live(&sim, &options, async |store| store.mark_obsolete(LogNumber(5)).await.unwrap());
+    sim.edit(file("archive/000004.log"), |bytes| bytes[350] ^= 1);
+    live(&sim, &options, async |store| fill(&store, 26..=26).await);
+
+    let sim = SimDisk::new(0);
+    live(&sim, &options, async |store| store.append_batch(vec![vec![0xff; 600]; 3]).await.unwrap());
+    sim.edit(file("000004.log"), |bytes| bytes[350] ^= 1);
+    live(&sim, &options, async |store| store.append("plain").await.unwrap());
 }
 
 #[test]

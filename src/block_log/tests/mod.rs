@@ -3,12 +3,13 @@
 mod crashes;
 mod damage;
 mod faults;
+mod transactions;
 
 use std::path::{Path, PathBuf};
 
 use futures_util::StreamExt;
 
-use super::cursor::{Cursor, Plan};
+use super::cursor::Cursor;
 use super::{Event, Inspector, Options, Reader, Record, Recovery, Store, Verification, WriteBatch};
 use crate::disk::sim::SimDisk;
 use crate::runtime::sim::simulate;
@@ -54,7 +55,7 @@ fn all(sequences: impl IntoIterator<Item = u64>) -> Vec<Option<u64>> {
 fn replay(sim: &SimDisk, recovery: Recovery) -> Result<Vec<Record>> {
     block_on(async {
         let view = Inspector::open_on(&sim.disk(), DIRECTORY.as_ref()).await?;
-        let plan = Plan { recovery: Some(recovery), reports_gaps: false, ..view.plan(&sim.disk()).await? };
+        let plan = view.plan(&sim.disk()).await?.replayed(recovery);
         let (mut cursor, mut records) = (Cursor::new(view.folder(&sim.disk()), plan), Vec::new());
         while let Some(event) = cursor.next().await {
             if let Event::Record(record) = event? {

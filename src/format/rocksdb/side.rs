@@ -13,18 +13,35 @@ pub(crate) struct Side {
     /// The log that was last finished, and its length. No flaw in it is a torn write.
     pub finished_number: u64,
     pub finished_bytes: u64,
+    /// Every number from the first of these up to, but without, the second has been a log.
+    pub run_start: u64,
+    pub run_end: u64,
 }
 
 impl Side {
+    /// Takes note of a log whose name is durable.
+    pub fn with_log(self, number: u64) -> Self {
+        if number < self.run_end {
+            return self;
+        }
+        let run_start = if number == self.run_end { self.run_start } else { number };
+        Self { run_start, run_end: number.saturating_add(1), ..self }
+    }
+
     pub fn encode(&self) -> Bytes {
-        let fields = [self.next_sequence, self.finished_number, self.finished_bytes];
+        let fields =
+            [self.next_sequence, self.finished_number, self.finished_bytes, self.run_start, self.run_end];
         envelope::encode(MAGIC, |out| fields.into_iter().for_each(|field| out.put_u64(field)))
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, &'static str> {
         envelope::decode(MAGIC, bytes, |body| {
             let (next_sequence, finished_number) = (body.try_get_u64()?, body.try_get_u64()?);
-            Ok(Self { next_sequence, finished_number, finished_bytes: body.try_get_u64()? })
+            let finished_bytes = body.try_get_u64()?;
+            // A file may end before the run.
+            let (run_start, run_end) =
+                if body.is_empty() { (0, 0) } else { (body.try_get_u64()?, body.try_get_u64()?) };
+            Ok(Self { next_sequence, finished_number, finished_bytes, run_start, run_end })
         })
     }
 }

@@ -1,0 +1,50 @@
+//! Logs that are provably lost.
+//!
+//! Log numbers may have gaps, so only the side file's run of consecutive numbers proves anything.
+//! Logs are disposed of oldest first and the last always stays, so none of the run may be absent
+//! above a live log, and its newest only if there is a later one.
+
+use std::ops::Range;
+
+use super::layout::{Folder, LOG, LogFile, database_number};
+use crate::error::{Error, Result};
+use crate::format::rocksdb::side::Side;
+
+/// Consecutive logs that are lost.
+#[derive(Clone, Debug)]
+pub(super) struct Missing {
+    pub numbers: Range<u64>,
+    pub error: Error,
+}
+
+/// What `logs` lack, in order. They must have been listed after `side` was read.
+pub(super) async fn find_missing(folder: &Folder, side: Side, logs: &[LogFile]) -> Result<Vec<Missing>> {
+    let suspects = absent(side, logs);
+    // A database that has run since disposes of logs by its own rules.
+    if suspects.is_empty() || database_number(&folder.disk.list(&folder.path).await?) >= Some(side.run_end) {
+        return Ok(Vec::new());
+    }
+    // A listing beside a writer is not of one moment, and the first may have left out the archive.
+    let mut lost = absent(side, &folder.list(true).await?);
+    lost.retain(|numbers| suspects.iter().any(|suspect| suspect.contains(&numbers.start)));
+    let missing = |numbers: Range<u64>| {
+        let cause = match numbers.end - numbers.start - 1 {
+            0 => "the log is missing".to_owned(),
+            more => format!("the log is missing, and so are the next {more}"),
+        };
+        Missing { error: Error::damaged(&folder.file(numbers.start, LOG), 0, None, cause), numbers }
+    };
+    Ok(lost.into_iter().map(missing).collect())
+}
+
+fn absent(Side { run_start, run_end, .. }: Side, logs: &[LogFile]) -> Vec<Range<u64>> {
+    let numbers = logs.iter().skip_while(|log| log.is_archived).map(|log| log.number.0);
+    let successors = numbers.clone().skip(1).chain([run_end]);
+    let mut gaps: Vec<_> = numbers.zip(successors).map(|(log, next)| log.saturating_add(1)..next).collect();
+    let newest = run_end.saturating_sub(1);
+    if gaps.is_empty() && logs.last().is_none_or(|log| log.number.0 < newest) {
+        gaps.push(newest..run_end);
+    }
+    let within_run = gaps.into_iter().map(|gap| gap.start.max(run_start)..gap.end.min(run_end));
+    within_run.filter(|gap| !gap.is_empty()).collect()
+}
