@@ -7,8 +7,8 @@
 use std::path::Path;
 
 use galop::log::{self, Partition};
-use galop::record_store::{Recid, Store, Transaction};
-use galop::{Result, TransactionId, block_on};
+use galop::record_store::{Store, Transaction};
+use galop::{Recid, Result, TransactionId, block_on};
 
 const ACCOUNTS: u64 = 8;
 /// Holds the id of the next deposit to apply. A new store's recids count from 1.

@@ -1,5 +1,7 @@
 //! Identifiers, as distinct types so that one cannot stand in for another.
 
+#![expect(clippy::exhaustive_structs, reason = "an id is its value")]
+
 use std::fmt;
 
 macro_rules! id {

@@ -32,7 +32,20 @@
 //! | [`block_log`] | the write-ahead log of RocksDB and LevelDB |
 //! | [`record_store`] | records updated in transactions, and sorted tables |
 //!
-//! The features `client`, `node`, `cluster` and `openraft` each add a module.
+//! Each has the same parts:
+//!
+//! | type | for |
+//! |---|---|
+//! | `Store`, `Options` | `open`, writing and reading, and `close` |
+//! | `Status` | the state of an open log or store. Its `failure` says why it takes no writes |
+//! | `Inspector` | reading the files with no lock and no change. `verify` gives a `Verification`, with its `records` and `problems` |
+//! | `Repair` | mending files that no writer has open: `plan`, then `apply` |
+//!
+//! The features `client`, `node`, `cluster` and `openraft` each add a module. The API's only types
+//! of other crates are [`Bytes`], [`Uuid`], the `Stream` of `futures` 0.3, and those of openraft 0.9.
+
+// What is public can only grow.
+#![warn(clippy::exhaustive_enums, clippy::exhaustive_structs, missing_debug_implementations)]
 
 #[cfg(feature = "cli")]
 mod bench;
@@ -76,6 +89,8 @@ mod wire;
 pub use bytes::Bytes;
 pub use commit::{Payload, Pending};
 pub use error::{Damage, Error, Refusal, Result};
-pub use ids::{LogNumber, PartitionId, RegionId, RequestId, Sequence, SessionId, TableId, TransactionId};
+pub use ids::{
+    LogNumber, PartitionId, Recid, RegionId, RequestId, Sequence, SessionId, TableId, TransactionId,
+};
 pub use runtime::{Engine, EngineOptions, IoMode, Preference, Task, block_on};
 pub use uuid::Uuid;

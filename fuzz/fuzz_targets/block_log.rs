@@ -27,7 +27,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let modes = [Recovery::TolerateTail, Recovery::Absolute, Recovery::PointInTime, Recovery::SkipCorrupt];
     assert!(logs.replay(modes[usize::from(mode >> 6)]).unwrap().count() <= 2 * file.len() + 2);
     let sound = logs.records(None).unwrap().flatten().count() as u64;
-    let verified: u64 = logs.verify(|_| ()).unwrap().logs.iter().map(|log| log.records).sum();
+    let verified = logs.verify(|_| ()).unwrap().records;
     // Where batches are expected, a record that is none does not count.
     assert!(mode & 8 != 0 || verified == sound);
 });

@@ -7,8 +7,8 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use galop::internals::mapdb::{guard, refresh_header_checksum};
-use galop::record_store::{Inspector, Options, Recid, TableOptions, ValueType};
-use galop::{Engine, Result, block_on};
+use galop::record_store::{Inspector, Options, Repair, TableOptions, ValueType};
+use galop::{Engine, Recid, Result, block_on};
 
 /// A fixture, and the file in it to change.
 const CASES: [(&str, &str); 6] = [
@@ -68,7 +68,7 @@ fn inspect(path: &Path) -> Result<()> {
         ["users", "events"].map(|name| file.map(name).map(Iterator::count)),
     );
     let (_, salvaged) = (file.verify(drop)?, path.with_extension("salvaged"));
-    file.salvage(Some(&salvaged), drop)?;
+    Repair::new(path).types(ValueType::Bytes, ValueType::Bytes).output(&salvaged).apply()?;
     let report = Inspector::open(salvaged).unwrap().verify(drop).unwrap();
     assert!(report.problems.is_empty(), "{:?}", report.problems);
     Ok(())

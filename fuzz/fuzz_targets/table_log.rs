@@ -25,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let records: Vec<_> = store.records(0, None).unwrap().collect();
     assert!(records.len() <= file.len() + 2);
     let sound = records.iter().flatten().count() as u64;
-    assert_eq!(store.verify(0, |_| ()).unwrap().segments[0].records, sound);
+    assert_eq!(store.verify(|_| ()).unwrap().records, sound);
     if mode & 5 == 0 && length == 0 {
         assert!(records.iter().map(|record| &record.as_ref().unwrap().data[..]).eq(pieces()));
     }

@@ -42,19 +42,18 @@ impl Files {
     pub async fn dispose(&self, disposal: Disposal) -> Result<usize> {
         self.failure.borrow().clone().map_or(Ok(()), Err)?;
         let logs = self.folder.list(!matches!(disposal, Disposal::Obsolete(_))).await?;
-        let mut archive_bytes: u64 =
-            logs.iter().filter(|log| log.is_archived).map(|log| log.size_bytes).sum();
+        let mut archive_bytes: u64 = logs.iter().filter(|log| log.archived).map(|log| log.size_bytes).sum();
         let (disk, mut count) = (&self.folder.disk, 0);
         for log in &logs {
             match disposal {
                 Disposal::Obsolete(before) if log.number.0 < before => self.retire(log).await?,
                 Disposal::OlderThan(age)
-                    if log.is_archived
+                    if log.archived
                         && disk.now().duration_since(log.modified).is_ok_and(|since| since > age) =>
                 {
                     self.remove(log).await?;
                 }
-                Disposal::ToSize(limit) if log.is_archived && archive_bytes > limit => {
+                Disposal::ToSize(limit) if log.archived && archive_bytes > limit => {
                     self.remove(log).await?;
                     archive_bytes -= log.size_bytes;
                 }

@@ -24,7 +24,7 @@ pub struct LogFile {
     /// The file.
     pub path: PathBuf,
     /// Whether it is in `archive/`.
-    pub is_archived: bool,
+    pub archived: bool,
     /// Its length. That of a log which is being written includes zeros after its records.
     pub size_bytes: u64,
     /// When it was last written.
@@ -32,10 +32,10 @@ pub struct LogFile {
 }
 
 impl LogFile {
-    pub(super) fn new(directory: &Path, entry: Entry, is_archived: bool) -> Self {
+    pub(super) fn new(directory: &Path, entry: Entry, archived: bool) -> Self {
         let Entry { name, size_bytes, modified, .. } = entry;
         let number = LogNumber(number_in(&name).unwrap_or(0));
-        Self { number, path: directory.join(name), is_archived, size_bytes, modified }
+        Self { number, path: directory.join(name), archived, size_bytes, modified }
     }
 }
 
@@ -104,15 +104,15 @@ impl Folder {
         if with_archived && self.disk.stat(&self.archive()).await?.is_some_and(|entry| entry.is_directory) {
             logs.extend(self.list_in(&self.archive(), true).await?);
         }
-        logs.sort_by_key(|log| (log.number, !log.is_archived));
+        logs.sort_by_key(|log| (log.number, !log.archived));
         logs.dedup_by_key(|log| log.number);
         Ok(logs)
     }
 
-    async fn list_in(&self, directory: &Path, is_archived: bool) -> Result<Vec<LogFile>> {
+    async fn list_in(&self, directory: &Path, archived: bool) -> Result<Vec<LogFile>> {
         let entries = self.disk.list(directory).await?.into_iter();
         let logs = entries.filter(|entry| !entry.is_directory && numbered(&entry.name, LOG).is_some());
-        Ok(logs.map(|entry| LogFile::new(directory, entry, is_archived)).collect())
+        Ok(logs.map(|entry| LogFile::new(directory, entry, archived)).collect())
     }
 
     pub async fn read_side(&self) -> Result<Option<Side>> {

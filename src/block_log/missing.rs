@@ -38,7 +38,7 @@ pub(super) async fn find_missing(folder: &Folder, side: Side, logs: &[LogFile]) 
 }
 
 fn absent(Side { run_start, run_end, .. }: Side, logs: &[LogFile]) -> Vec<Range<u64>> {
-    let numbers = logs.iter().skip_while(|log| log.is_archived).map(|log| log.number.0);
+    let numbers = logs.iter().skip_while(|log| log.archived).map(|log| log.number.0);
     let successors = numbers.clone().skip(1).chain([run_end]);
     let mut gaps: Vec<_> = numbers.zip(successors).map(|(log, next)| log.saturating_add(1)..next).collect();
     let newest = run_end.saturating_sub(1);

@@ -51,5 +51,9 @@ pub use survey::{LogSummary, Verification};
 
 pub use crate::format::rocksdb::batch::{Operation, WriteBatch};
 
-/// The records of [`Store::read_all`] or [`Store::read_from`].
+/// The records of [`Store::read_all`] or [`Store::read_from`], among those written before it is
+/// first polled. It is a `Stream`, and has an `async fn next`.
+///
+/// After [`Error::Damaged`](crate::Error::Damaged) or [`Error::Gap`](crate::Error::Gap) it goes on
+/// with the next sound record, and any other error ends it. It keeps its store open.
 pub type Reader = crate::commit::Reader<Record>;

@@ -38,7 +38,7 @@ pub(super) struct Recovered {
 pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Result<Recovered> {
     let (side, entries) = (folder.read_side().await?, folder.disk.list(&folder.path).await?);
     let logs = folder.list(true).await?;
-    if logs.iter().any(|log| log.is_archived) {
+    if logs.iter().any(|log| log.archived) {
         folder.disk.sync_directory(&folder.archive()).await?;
     }
     let numbers = entries.iter().filter_map(|entry| number_in(&entry.name));
@@ -59,9 +59,9 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     };
     for (index, log) in logs.iter().rev().enumerate() {
         // The side file speaks for the logs up to the one that it names.
-        let is_last = index == 0 && !log.is_archived;
+        let is_last = index == 0 && !log.archived;
         // Those that are archived are as out of date as it is.
-        let speaker = if log.is_archived { side } else { current_side };
+        let speaker = if log.archived { side } else { current_side };
         if !is_last && speaker.is_some_and(|side| side.finished_number >= log.number.0) {
             break;
         }
@@ -86,7 +86,7 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     }
     // Even a side file that is out of date is a lower bound.
     let least = side.map_or(0, |side| side.next_sequence);
-    let live: Vec<_> = logs.iter().filter(|log| !log.is_archived).cloned().collect();
+    let live: Vec<_> = logs.iter().filter(|log| !log.archived).cloned().collect();
     // No database replays plain records, so their earlier logs need no reading.
     let has_batches = recovered.numbering.next.is_some() || least > 1 || database_number.is_some();
     let mut stop = None;

@@ -28,7 +28,7 @@ impl Source {
     /// Opens a log, of which nothing from `limit` on is seen.
     pub async fn open(folder: &Folder, log: &LogFile, limit: u64) -> Result<Self> {
         let file = match folder.disk.open_direct(&log.path, Access::Read).await {
-            Err(error) if error.is_missing_file() && !log.is_archived => {
+            Err(error) if error.is_missing_file() && !log.archived => {
                 folder.disk.open_direct(&folder.archived(log), Access::Read).await.map_err(|_| error)?
             }
             file => file?,

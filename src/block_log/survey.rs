@@ -13,6 +13,8 @@ use crate::ids::Sequence;
 pub struct Verification {
     /// The logs, in order.
     pub logs: Vec<LogSummary>,
+    /// How many sound records they hold.
+    pub records: u64,
     /// Each [`Error::Damaged`] and [`Error::Gap`]. The logs are sound if there is none.
     pub problems: Vec<Error>,
     /// All bytes that gave no record, damaged or harmless.
@@ -26,9 +28,9 @@ pub struct LogSummary {
     /// The file.
     pub file: LogFile,
     /// Whether its fragments bear its number.
-    pub is_recyclable: bool,
+    pub recyclable: bool,
     /// Whether its records are compressed.
-    pub is_compressed: bool,
+    pub compressed: bool,
     /// How many sound records it holds.
     pub records: u64,
     /// Their size, decompressed.
@@ -45,8 +47,8 @@ pub(super) async fn survey(
 ) -> Result<Verification> {
     let blank = |file: &LogFile| LogSummary {
         file: file.clone(),
-        is_recyclable: false,
-        is_compressed: false,
+        recyclable: false,
+        compressed: false,
         records: 0,
         data_bytes: 0,
         sequences: None,
@@ -62,10 +64,11 @@ pub(super) async fn survey(
             Ok(Event::Record(record)) => {
                 let index = report.logs.len() - cursor.plan.logs.len() - 1;
                 let log = &mut report.logs[index];
+                report.records += 1;
                 log.records += 1;
                 log.data_bytes += record.data.len() as u64;
                 if let Some(source) = &cursor.source {
-                    (log.is_recyclable, log.is_compressed) =
+                    (log.recyclable, log.compressed) =
                         (source.decoder.is_recyclable, source.decoder.is_compressed);
                 }
                 if let (Ok((sequence, _)), Some(next)) = (batch::header(&record.data), cursor.numbering.next)

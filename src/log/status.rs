@@ -21,9 +21,11 @@ pub struct Status {
     /// The session and marks in the control file.
     pub session_info: SessionInfo,
     /// The flags word of the control file's current slot.
-    pub control_flags: u32,
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only the node's metrics show it"))]
+    pub(crate) control_flags: u32,
     /// The sequence number of that slot.
-    pub control_sequence: i32,
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only the node's metrics show it"))]
+    pub(crate) control_sequence: i32,
     /// The highest session seen. Lower ones are refused.
     pub fence: Option<SessionId>,
     /// The first id that is not purged.

@@ -22,7 +22,7 @@ pub struct LogEntry {
     /// The instruction.
     pub instruction: Instruction,
     /// Whether a commit closes it.
-    pub is_committed: bool,
+    pub committed: bool,
 }
 
 /// Why a run of instructions ended.
@@ -88,24 +88,19 @@ impl LogReader {
             }
             let instruction = head.with_content(bytes.slice(head_bytes as usize..));
             let ending = match instruction {
-                Instruction::Commit { sum: found } | Instruction::Rollback { sum: found }
+                Some(Instruction::Commit { sum: found } | Instruction::Rollback { sum: found })
                     if found != sum.value() =>
                 {
                     return stop(WRONG_SUM, size_bytes);
                 }
-                Instruction::Commit { .. } => Some(Ending::Commit),
-                Instruction::Rollback { .. } => Some(Ending::Rollback),
-                Instruction::End => Some(Ending::NextFile),
+                Some(Instruction::Commit { .. }) => Some(Ending::Commit),
+                Some(Instruction::Rollback { .. }) => Some(Ending::Rollback),
+                Some(Instruction::End) => Some(Ending::NextFile),
                 _ => None,
             };
             self.position += size_bytes;
-            if instruction != Instruction::Pad {
-                entries.push(LogEntry {
-                    path: self.path.clone(),
-                    position,
-                    instruction,
-                    is_committed: false,
-                });
+            if let Some(instruction) = instruction {
+                entries.push(LogEntry { path: self.path.clone(), position, instruction, committed: false });
             }
             if let Some(ending) = ending {
                 self.last_sum = sum.value();

@@ -24,7 +24,8 @@
 //! | [`Store`] | records by recid, with transactions, in a file of any size |
 //! | [`RollingFile`] | the same for a little state, written whole at each commit |
 //! | [`SortedTable`] | keys and values in order, written once |
-//! | [`Inspector`] | reading, checking and salvaging any of their files |
+//! | [`Inspector`] | reading and checking any of their files |
+//! | [`Repair`] | salvaging a damaged one |
 
 mod blocks;
 mod cache;
@@ -48,8 +49,9 @@ mod tests;
 mod transaction;
 
 pub use log_reader::LogEntry;
-pub use offline::{Checksum, Inspector, MapSummary, Salvage, StoreSummary, Summary, Verification};
+pub use offline::{Checksum, Inspector, MapSummary, Repair, Salvage, StoreSummary, Summary, Verification};
 pub use options::Options;
+pub use owner::Status;
 pub use rebuild::Compaction;
 pub use record::Record;
 pub use rolling::{RollingFile, RollingTransaction};
@@ -60,4 +62,3 @@ pub use transaction::Transaction;
 pub use crate::format::mapdb::FileKind;
 pub use crate::format::mapdb::log::Instruction;
 pub use crate::format::mapdb::value::{Value, ValueType};
-pub use crate::ids::Recid;

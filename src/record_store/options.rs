@@ -97,7 +97,7 @@ impl Options {
     /// [`Error::Locked`] if galop or MapDB has it open for writing,
     /// [`Error::Unclean`] if it was left half written with no log,
     /// [`Error::Damaged`] if its header or its log is.
-    /// [`Inspector::salvage`](super::Inspector::salvage) rescues the last two.
+    /// [`Repair`](super::Repair) rescues the last two.
     pub async fn open(&self, path: impl AsRef<Path>) -> Result<Store> {
         Store::start(self.clone(), path.as_ref()).await
     }

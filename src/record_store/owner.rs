@@ -27,10 +27,21 @@ use crate::ids::Recid;
 /// The right to change the store, which one transaction has at a time.
 pub(super) type Turn = OwnedSemaphorePermit;
 
+/// A store's state, from [`Store::status`](super::Store::status).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The length of the log, if the main file is incomplete without it.
+    pub log_bytes: Option<u64>,
+    /// Why the store takes no more commits, if a write or sync failed.
+    pub failure: Option<Error>,
+}
+
 pub(super) enum Request {
     Block(u64, Reply<Block>),
     Get(Recid, Reply<Option<Bytes>>),
     MaxRecid(Reply<Option<Recid>>),
+    Status(Reply<Status>),
     Commit(Submission, Reply<()>),
     Checkpoint(Reply<()>),
     Compact(Turn, Reply<Compaction>),
@@ -273,7 +284,7 @@ impl Owner {
     async fn compact(&mut self) -> Result<Compaction> {
         let whole = self.make_whole().await;
         self.wrote(whole)?;
-        let (path, bytes_before) = (self.main.path().to_owned(), self.main.file().len().await?);
+        let (path, old_size_bytes) = (self.main.path().to_owned(), self.main.file().len().await?);
         let (draft_path, cache_bytes) = (files::draft_path(&path), self.options.cache_bytes);
         let replaced = self.disk.replace_through(&draft_path, &path, async |draft| {
             self.disk.copy_permissions(&path, draft.path()).await?;
@@ -293,7 +304,7 @@ impl Owner {
         let main = self.wrote(swapped.map_err(Error::into_stopped))?;
         self.show(main);
         self.successor = None;
-        Ok(Compaction { bytes_before, bytes_after: self.main.heap.file_tail().await? })
+        Ok(Compaction { old_size_bytes, new_size_bytes: self.main.heap.file_tail().await? })
     }
 
     /// Everything but commits.
@@ -317,6 +328,11 @@ impl Owner {
                     self.main.heap.max_recid().await
                 };
                 reply.send(highest.await.map(|recid| (recid > 0).then_some(Recid(recid))));
+            }
+            Request::Status(reply) => {
+                flush(self).await;
+                let log_bytes = self.log.as_ref().map(Log::size_bytes);
+                reply.send(Ok(Status { log_bytes, failure: self.stopped.clone() }));
             }
             Request::Checkpoint(reply) => {
                 let whole = self.make_whole().await;

@@ -17,9 +17,9 @@ use crate::format::mapdb::slot::Slot;
 #[non_exhaustive]
 pub struct Compaction {
     /// The length of the old file.
-    pub bytes_before: u64,
+    pub old_size_bytes: u64,
     /// The length of the new one.
-    pub bytes_after: u64,
+    pub new_size_bytes: u64,
 }
 
 /// Fills the empty `draft` with the records of `main`, and no free space between them.

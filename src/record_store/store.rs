@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 
 use super::files::resolve;
 use super::options::Options;
-use super::owner::{Latest, Owner, Request, Turn};
+use super::owner::{Latest, Owner, Request, Status, Turn};
 use super::rebuild::Compaction;
 use super::transaction::Transaction;
 use crate::commit::{Closing, Mailbox, Reply, drive, mailbox, reply};
@@ -107,6 +107,11 @@ impl Store {
     /// The highest recid that was ever committed, unless the store is new. The first is 1.
     pub async fn max_recid(&self) -> Result<Option<Recid>> {
         self.ask(Request::MaxRecid).await
+    }
+
+    /// Whether the store has a log, and whether it takes commits.
+    pub async fn status(&self) -> Result<Status> {
+        self.ask(Request::Status).await
     }
 
     /// Brings the main file up to date and removes the log. Until the next commit, that file alone

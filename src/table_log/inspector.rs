@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::cursor::Cursor;
 use super::layout::{Folder, is_store, list_regions, region_of, segment_of};
 use super::scan::Record;
-use super::survey::{RegionSummary, survey};
+use super::survey::{Verification, survey};
 use crate::disk::{Disk, Watch, absolute};
 use crate::error::{Error, Result};
 use crate::format::horaedb::SEGMENT_HEADER;
@@ -85,17 +85,20 @@ impl Inspector {
         Ok(Records { cursor: Cursor::new(folder, self.segment, from.map_or(0, |from| from.0)), watch: None })
     }
 
-    /// Reads a region whole, and checks every header, checksum and index entry. `progress` is told
+    /// Reads every region in view whole, and checks every header, checksum and index entry. `progress` is told
     /// how many more bytes of segments were read.
     ///
     /// # Errors
     /// Only if a file cannot be read. Damage is in the result.
-    pub fn verify(
-        &self,
-        region: impl Into<RegionId>,
-        mut progress: impl FnMut(u64),
-    ) -> Result<RegionSummary> {
-        block_on(survey(&self.folder(&Disk::blocking(), region.into()), self.segment, &mut progress))
+    pub fn verify(&self, mut progress: impl FnMut(u64)) -> Result<Verification> {
+        let mut report = Verification::default();
+        for id in self.regions() {
+            let region = block_on(survey(&self.folder(&Disk::blocking(), id), self.segment, &mut progress))?;
+            report.records += region.segments.iter().map(|segment| segment.records).sum::<u64>();
+            report.problems.extend_from_slice(&region.problems);
+            report.regions.push(region);
+        }
+        Ok(report)
     }
 }
 

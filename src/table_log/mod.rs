@@ -49,7 +49,11 @@ pub use region::Region;
 pub use repair::{Repair, RepairStep};
 pub use scan::Record;
 pub use store::Store;
-pub use survey::{RegionSummary, SegmentSummary, TableSummary};
+pub use survey::{RegionSummary, SegmentSummary, TableSummary, Verification};
 
-/// The records of [`Region::read_range`] or [`Region::scan`].
+/// The records of [`Region::read_range`] or [`Region::read_all`], among those written before it
+/// is first polled. It is a `Stream`, and has an `async fn next`.
+///
+/// After [`Error::Damaged`](crate::Error::Damaged) it goes on with the next sound record, and any
+/// other error ends it. It keeps its store open.
 pub type Reader = crate::commit::Reader<Record>;

@@ -108,7 +108,7 @@ impl Region {
     }
 
     /// The live records of every table, in the order in which they were written.
-    pub fn scan(&self) -> Reader {
+    pub fn read_all(&self) -> Reader {
         self.reader(Question::Scan)
     }
 

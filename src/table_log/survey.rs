@@ -1,7 +1,7 @@
 //! Reading all of a region to say what it holds and what is wrong with it.
 
 use std::collections::{BTreeMap, HashMap};
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::path::PathBuf;
 
 use super::cursor::lost;
@@ -12,19 +12,31 @@ use crate::format::horaedb::index::{Entry, Index};
 use crate::format::horaedb::side::Side;
 use crate::ids::{RegionId, Sequence, TableId};
 
-/// What [`Inspector::verify`](super::Inspector::verify) found in a region.
+/// What [`Inspector::verify`](super::Inspector::verify) found.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Verification {
+    /// The regions, in order.
+    pub regions: Vec<RegionSummary>,
+    /// How many sound records they hold, deleted or not.
+    pub records: u64,
+    /// Each [`Error::Damaged`]. The store is sound if there is none.
+    pub problems: Vec<Error>,
+}
+
+/// One region of a [`Verification`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct RegionSummary {
-    /// The region.
-    pub region: RegionId,
+    /// Its number.
+    pub id: RegionId,
     /// The highest sequence issued, if any.
     pub last_sequence: Option<Sequence>,
     /// Its segments, in order.
     pub segments: Vec<SegmentSummary>,
     /// The tables that have live records, in order.
     pub tables: Vec<TableSummary>,
-    /// Each [`Error::Damaged`]. The region is sound if there is none.
+    /// Those of the [problems](Verification::problems) that are in this region.
     pub problems: Vec<Error>,
 }
 
@@ -45,7 +57,7 @@ pub struct SegmentSummary {
     /// How many of those are not deleted.
     pub live_records: u64,
     /// The sequences of the first and the last of them.
-    pub sequences: Option<(Sequence, Sequence)>,
+    pub sequences: Option<RangeInclusive<Sequence>>,
     /// Unacknowledged bytes after the last record: a write in flight, or one that a crash tore. The
     /// next writer saves them aside and clears them.
     pub torn_tail: Range<u64>,
@@ -55,14 +67,14 @@ pub struct SegmentSummary {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct TableSummary {
-    /// The table.
-    pub table: TableId,
+    /// Its number.
+    pub id: TableId,
     /// How many live records it has.
     pub records: u64,
     /// The size of their data.
     pub data_bytes: u64,
     /// The sequences of the first and the last of them.
-    pub sequences: (Sequence, Sequence),
+    pub sequences: RangeInclusive<Sequence>,
     /// The oldest segment that it keeps from being reclaimed.
     pub oldest_segment: u64,
 }
@@ -94,7 +106,7 @@ pub(super) async fn survey(
     let Survey { side, tables, problems, .. } = survey;
     let last_sequence = (side.last_sequence > 0).then_some(Sequence(side.last_sequence));
     Ok(RegionSummary {
-        region: folder.region,
+        id: folder.region,
         last_sequence,
         segments,
         tables: tables.into_values().collect(),
@@ -156,13 +168,13 @@ impl Survey<'_> {
             }
             let Some(record) = self.sound(stored.record(&path))? else { continue };
             summary.records += 1;
-            summary.sequences =
-                Some((summary.sequences.map_or(record.sequence, |(first, _)| first), record.sequence));
+            let first = summary.sequences.map_or(record.sequence, |known| *known.start());
+            summary.sequences = Some(first..=record.sequence);
             if is_live {
                 summary.live_records += 1;
-                let sequences = (record.sequence, record.sequence);
+                let sequences = record.sequence..=record.sequence;
                 let new = TableSummary {
-                    table: record.table,
+                    id: record.table,
                     records: 0,
                     data_bytes: 0,
                     sequences,
@@ -171,7 +183,7 @@ impl Survey<'_> {
                 let table = self.tables.entry(table).or_insert(new);
                 table.records += 1;
                 table.data_bytes += record.data.len() as u64;
-                table.sequences.1 = record.sequence;
+                table.sequences = *table.sequences.start()..=record.sequence;
             }
         }
         if !unindexed.is_empty() {

@@ -152,7 +152,7 @@ fn the_writer_reproduces_every_undamaged_uncompressed_file() {
             let (view, (records, _)) =
                 (Inspector::open(case.path.join(name(file))).unwrap(), read_file(case, file));
             let log = view.verify(|_| ()).unwrap().logs.remove(0);
-            let (root, options) = (scratch(), Options::new().recyclable(log.is_recyclable));
+            let (root, options) = (scratch(), Options::new().recyclable(log.recyclable));
             let store = block_on(options.first_number(log.file.number).open(root.path())).unwrap();
             let LogNumber(number) = block_on(store.roll()).unwrap();
             block_on(store.append_batch(records.iter().map(|record| record.data.clone()))).unwrap();

@@ -80,7 +80,7 @@ fn every_case_reads_as_in_horaedb_or_with_its_damage_reported() {
         for _ in 0..2 {
             let store = block_on(Store::open(&root)).unwrap();
             let scan = |region: galop::table_log::Region| {
-                block_on(region.scan().map(|it| (region.id(), it)).collect::<Vec<_>>())
+                block_on(region.read_all().map(|it| (region.id(), it)).collect::<Vec<_>>())
             };
             check(case, store.regions().flat_map(scan).collect());
             for (region, expected) in store.regions().zip(list(&case.expected["regions"])) {
@@ -132,14 +132,15 @@ fn replay(case: &Case) -> (TempDir, Vec<String>) {
                 ("returns", json!(written.ok().map(|sequences| sequences.end.0 - 1)))
             }
             "last_sequence" => ("returns", last().into()),
-            "scan" => ("sequences", sequences(region.scan())),
+            "scan" => ("sequences", sequences(region.read_all())),
             "read" => (
                 "sequences",
                 sequences(region.read_range(table, (bound(&step["start"]), bound(&step["end"])))),
             ),
             "delete_up_to" => {
                 block_on(region.delete_up_to(table, Sequence(number(&step["sequence"])))).unwrap();
-                let summary = Inspector::open(root.path()).unwrap().verify(region.id(), |_| ()).unwrap();
+                let report = Inspector::open(root.path()).unwrap().verify(|_| ()).unwrap();
+                let summary = report.regions.iter().find(|summary| summary.id == region.id()).unwrap();
                 ("segments_after", summary.segments.iter().map(|segment| segment.id).collect())
             }
             "restart" => {
@@ -195,7 +196,7 @@ fn records_behind_damage_are_neither_overwritten_nor_renumbered() {
         let region = block_on(Store::open(root.path())).unwrap().region(1).unwrap();
         assert_eq!(block_on(region.append(TableId(99), vec![1; 90])).unwrap().0, appended);
         let found: Vec<_> =
-            block_on(region.scan().map(|record| record.ok().map(|it| it.sequence.0)).collect());
+            block_on(region.read_all().map(|record| record.ok().map(|it| it.sequence.0)).collect());
         assert_eq!(
             found,
             (1..=appended).map(|sequence| (sequence != 10).then_some(sequence)).collect::<Vec<_>>()

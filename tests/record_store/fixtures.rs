@@ -4,8 +4,8 @@ use std::path::Path;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use galop::record_store::{Inspector, Recid, RollingFile, Store};
-use galop::{Error, block_on};
+use galop::record_store::{Inspector, RollingFile, Store};
+use galop::{Error, Recid, block_on};
 use serde_json::{Value, json};
 
 use crate::case;
@@ -126,11 +126,10 @@ fn stores_read_as_mapdb_reads_them() {
             !report.problems.iter().any(|problem| matches!(problem, Error::Damaged(_)))
         );
         if expected["consistent"] == true {
-            assert_eq!(
-                json!(Vec::from_iter(report.free_recids.iter().map(|recid| recid.0))),
-                expected["free_recids"]
-            );
-            assert_eq!(json!(report.free_extents), expected["free_space"]);
+            assert_eq!(summary["free_recids"], items(&expected["free_recids"]).len());
+            let free = expected["free_space"].as_object().unwrap().iter();
+            let sizes = free.map(|(size, offsets)| size.parse::<usize>().unwrap() * items(offsets).len());
+            assert_eq!(summary["free_bytes"], sizes.sum::<usize>());
         }
         if expected.get("log").is_some() {
             check_log(&path.with_extension("db.wal.0"), &expected);

@@ -2,8 +2,8 @@
 
 use std::os::unix::fs::{PermissionsExt, symlink};
 
-use galop::record_store::{Inspector, Options, Recid, RollingFile, Store, TableOptions, ValueType};
-use galop::{Error, block_on};
+use galop::record_store::{Options, Repair, RollingFile, Store, TableOptions, ValueType};
+use galop::{Error, Recid, block_on};
 
 use crate::common::scratch;
 
@@ -95,6 +95,6 @@ fn salvage_without_a_whole_log_warns_of_mixed_records() {
     block_on(transaction.put("only in the log")).unwrap();
     block_on(transaction.commit()).unwrap();
     std::fs::copy(&path, &copy).unwrap();
-    let notes = |path| Inspector::open(path).unwrap().salvage(None, |_| ()).unwrap().notes.len();
+    let notes = |path| Repair::new(path).plan().unwrap().notes.len();
     assert_eq!([path, copy].map(notes), [0, 1]);
 }

@@ -18,7 +18,7 @@ fn the_store_of_0_1_opens_whole() {
     let directory = crate::common::unpack("released/0.1/block-log.tar.gz");
     let report = Inspector::open(directory.path()).unwrap().archived(true).verify(|_| ()).unwrap();
     let forms: Vec<_> =
-        report.logs.iter().map(|log| [log.file.is_archived, log.is_recyclable, log.is_compressed]).collect();
+        report.logs.iter().map(|log| [log.file.archived, log.recyclable, log.compressed]).collect();
     assert_eq!(forms, [[true, false, false], [false; 3], [false, true, false], [false, false, true]]);
     assert!(report.problems.is_empty() && report.dropped.is_empty());
 

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use galop::record_store::{Inspector, Recid, Record, RollingFile, Store, TableOptions, ValueType};
-use galop::{Result, block_on};
+use galop::record_store::{Inspector, Record, RollingFile, Store, TableOptions, ValueType};
+use galop::{Recid, Result, block_on};
 
 use crate::common::unpack;
 

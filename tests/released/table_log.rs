@@ -15,7 +15,7 @@ fn the_store_of_0_1_opens_whole() {
     let directory = unpacked.path();
     // Before the open, which would rebuild an index that it no longer understood.
     let view = Inspector::open(directory).unwrap();
-    assert!(view.regions().all(|region| view.verify(region, |_| ()).unwrap().problems.is_empty()));
+    assert!(view.verify(|_| ()).unwrap().problems.is_empty());
 
     let store = block_on(Store::open(directory)).unwrap();
     assert_eq!(store.regions().map(|region| region.id().0).collect::<Vec<_>>(), [0, 7]);

@@ -20,9 +20,9 @@ pub(super) fn run(args: &InspectArgs, logs: &Inspector, report: &Verification) -
         json!({
             "file": file_name(logs, &log.file.path),
             "number": log.file.number.0,
-            "archived": log.file.is_archived,
-            "recyclable": log.is_recyclable,
-            "zstd": log.is_compressed,
+            "archived": log.file.archived,
+            "recyclable": log.recyclable,
+            "zstd": log.compressed,
             "size_bytes": log.file.size_bytes,
             "records": log.records,
             "data_bytes": log.data_bytes,
@@ -49,8 +49,8 @@ pub(super) fn run(args: &InspectArgs, logs: &Inspector, report: &Verification) -
                 Some(counted(log.records, "record")),
                 sequences
                     .map(|sequences| format!("sequences {} to {}", sequences.start, sequences.end.0 - 1)),
-                log.is_recyclable.then(|| "recyclable".to_owned()),
-                log.is_compressed.then(|| "zstd".to_owned()),
+                log.recyclable.then(|| "recyclable".to_owned()),
+                log.compressed.then(|| "zstd".to_owned()),
                 Some(dropped_bytes(log))
                     .filter(|&count| count > 0)
                     .map(|count| counted(count, "dropped byte")),

@@ -103,7 +103,7 @@ impl Kind for BlockLog {
         }
         let checked = format!(
             "{} ({}) in {}, {} dropped",
-            counted(report.logs.iter().map(|log| log.records).sum(), "sound record"),
+            counted(report.records, "sound record"),
             HumanBytes(report.logs.iter().map(|log| log.data_bytes).sum()),
             counted(report.logs.len() as u64, "log"),
             counted(report.dropped.iter().map(|dropped| dropped.size_bytes).sum(), "byte"),

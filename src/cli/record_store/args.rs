@@ -41,10 +41,14 @@ pub(in crate::cli) struct TypeArgs {
 }
 
 impl TypeArgs {
+    pub(super) fn given(&self) -> Option<(ValueType, ValueType)> {
+        Some((self.key_type?.into(), self.value_type?.into()))
+    }
+
     /// Gives the types to a table, which may not do without them if they are `required`.
     pub(super) fn apply(&self, file: Inspector, required: bool) -> Outcome<Inspector> {
-        match (self.key_type.zip(self.value_type), file.kind()) {
-            (Some((key, value)), FileKind::Table) => Ok(file.types(key.into(), value.into())),
+        match (self.given(), file.kind()) {
+            (Some((key, value)), FileKind::Table) => Ok(file.types(key, value)),
             (Some(_), kind) => Err(not_for("--key-type", kind)),
             (None, FileKind::Table) if required => Err(Failure::Usage(
                 "a sorted table does not record its types; give --key-type and --value-type".to_owned(),

@@ -46,7 +46,7 @@ pub(in crate::cli) fn compact(args: &CompactArgs) -> Outcome {
     bar.finish_and_clear();
     let printed = printing(|out| {
         let compaction = compacted?;
-        let (before, after) = (HumanBytes(compaction.bytes_before), HumanBytes(compaction.bytes_after));
+        let (before, after) = (HumanBytes(compaction.old_size_bytes), HumanBytes(compaction.new_size_bytes));
         Ok(writeln!(out, "{path}: compacted from {before} to {after}")?)
     });
     then_close(printed, block_on(store.close()))

@@ -6,8 +6,8 @@ use super::args::not_for;
 use crate::cli::args::DumpArgs;
 use crate::cli::failure::{Damage, Outcome};
 use crate::cli::output::{Base64, Stdout, json_line, message, printing, progress_beside_output};
-use crate::record_store::{FileKind, Inspector, Instruction, LogEntry, Recid, Record, Value};
-use crate::{Error, Result};
+use crate::record_store::{FileKind, Inspector, Instruction, LogEntry, Record, Value};
+use crate::{Error, Recid, Result};
 
 pub(super) fn run(args: &DumpArgs) -> Outcome {
     let file = args.types.apply(Inspector::open(&args.path)?, true)?;
@@ -88,7 +88,6 @@ fn print_instruction(out: &mut Stdout, entry: &LogEntry) -> Outcome<usize> {
         Long { offset: u64, value: String },
         Bytes { offset: u64, length: usize, data: Base64<'a> },
         Skip { length: usize, data: Base64<'a> },
-        Pad,
         Record { recid: u64, length: Option<usize>, data: Option<Base64<'a>> },
         Tombstone { recid: u64 },
         Preallocate { recid: u64 },
@@ -110,7 +109,6 @@ fn print_instruction(out: &mut Stdout, entry: &LogEntry) -> Outcome<usize> {
             Operation::Bytes { offset, length: data.len(), data: Base64(data) }
         }
         Instruction::Skip { ref data } => Operation::Skip { length: data.len(), data: Base64(data) },
-        Instruction::Pad => Operation::Pad,
         Instruction::Record { recid, ref data } => {
             let data = data.as_deref();
             Operation::Record { recid, length: data.map(<[u8]>::len), data: data.map(Base64) }
@@ -125,6 +123,6 @@ fn print_instruction(out: &mut Stdout, entry: &LogEntry) -> Outcome<usize> {
         _ => 0,
     };
     let file = &entry.path.file_name().unwrap_or_default().to_string_lossy();
-    json_line(out, &Row { operation, committed: entry.is_committed, file, position: entry.position })?;
+    json_line(out, &Row { operation, committed: entry.committed, file, position: entry.position })?;
     Ok(size_bytes)
 }

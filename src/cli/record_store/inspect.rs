@@ -71,7 +71,7 @@ fn to_json(summary: &Summary) -> Value {
             "header_checksum": checksum_name(store.header_checksum),
             "file_checksum": checksum_name(store.file_checksum),
             "log_commits": store.log_commits,
-            "max_recid": store.max_recid,
+            "max_recid": store.max_recid.map_or(0, |recid| recid.0),
             "data_tail": store.data_tail,
             "file_tail": store.file_tail,
             "free_bytes": store.free_bytes,
@@ -93,7 +93,12 @@ fn to_json(summary: &Summary) -> Value {
 }
 
 fn print_store(out: &mut Stdout, store: &StoreSummary) -> Outcome {
-    writeln!(out, "{}, {}", counted(store.max_recid, "recid"), HumanBytes(store.file_tail))?;
+    writeln!(
+        out,
+        "{}, {}",
+        counted(store.max_recid.map_or(0, |recid| recid.0), "recid"),
+        HumanBytes(store.file_tail)
+    )?;
     let (header, file) = (checksum_name(store.header_checksum), checksum_name(store.file_checksum));
     writeln!(out, "  header checksum {header}, whole-file checksum {file}")?;
     if let Some(commits) = store.log_commits {

@@ -16,8 +16,9 @@ use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, Verif
 use super::failure::{Failure, Outcome};
 use super::kind::Kind;
 use super::output::{Plain, counted, message, printing, progress};
+use super::report::print_verdict;
 use crate::disk::with_suffix;
-use crate::record_store::{FileKind, Inspector};
+use crate::record_store::{FileKind, Inspector, Repair};
 
 pub(super) struct RecordStore;
 
@@ -59,15 +60,8 @@ impl Kind for RecordStore {
         let report = file.verify(|size_bytes| bar.inc(size_bytes))?;
         bar.finish_and_clear();
         report.notes.iter().for_each(|note| message(format_args!("note: {}: {note}", args.path.display())));
-        report.problems.iter().for_each(|problem| message(format_args!("error: {problem}")));
-        let verdict = match report.problems.len() {
-            0 => "ok".to_owned(),
-            count => counted(count as u64, "problem"),
-        };
         let sound = counted(report.records, &format!("sound {}", item_noun(file.kind())));
-        let printed =
-            printing(|out| Ok(writeln!(out, "{}: {verdict}; {sound}", Plain(args.path.display()))?));
-        if report.problems.is_empty() { printed } else { Err(Failure::Reported) }
+        print_verdict(&args.path, &report.problems, sound)
     }
 
     fn repair(&self, args: &RepairArgs) -> Outcome {
@@ -83,8 +77,13 @@ impl Kind for RecordStore {
             bar.finish_and_clear();
             return printing(|out| Ok(writeln!(out, "{path}: nothing to repair")?));
         }
-        let output = args.output.output.clone().unwrap_or_else(|| with_suffix(&args.path, ".repaired"));
-        let salvage = file.salvage(args.apply.then_some(&output), |size_bytes| bar.inc(size_bytes))?;
+        let mut repair = Repair::new(&args.path).progress(|size_bytes| bar.inc(size_bytes));
+        repair = args.output.output.iter().fold(repair, Repair::output);
+        if let Some((key_type, value_type)) = args.types.given() {
+            repair = repair.types(key_type, value_type);
+        }
+        let output = repair.output.clone();
+        let salvage = if args.apply { repair.apply()? } else { repair.plan()? };
         bar.finish_and_clear();
         salvage.notes.iter().for_each(|note| message(format_args!("warning: {path}: {note}")));
         let (saved, output) = (counted(salvage.records, item_noun(file.kind())), Plain(output.display()));

@@ -9,12 +9,12 @@ use crate::cli::args::InspectArgs;
 use crate::cli::failure::Outcome;
 use crate::cli::output::{Plain, Stdout, counted, json_document, printing};
 use crate::cli::report::print_problems;
-use crate::table_log::{RegionSummary, SegmentSummary, TableSummary};
+use crate::table_log::{RegionSummary, SegmentSummary, TableSummary, Verification};
 
 /// More tables than this are left to `--json`.
 const NAMED_TABLES: usize = 10;
 
-pub(super) fn run(args: &InspectArgs, regions: &[RegionSummary]) -> Outcome {
+pub(super) fn run(args: &InspectArgs, Verification { regions, problems, .. }: &Verification) -> Outcome {
     let printed = printing(|out| {
         if args.json {
             let regions: Vec<_> = regions.iter().map(region_json).collect();
@@ -28,7 +28,7 @@ pub(super) fn run(args: &InspectArgs, regions: &[RegionSummary]) -> Outcome {
         )?;
         regions.iter().try_for_each(|region| print_region(out, region))
     });
-    print_problems(regions.iter().flat_map(|region| &region.problems)).and(printed)
+    print_problems(problems).and(printed)
 }
 
 fn file_name(segment: &SegmentSummary) -> String {
@@ -43,22 +43,22 @@ fn region_json(region: &RegionSummary) -> Value {
             "used_bytes": segment.used_bytes,
             "records": segment.records,
             "live_records": segment.live_records,
-            "first_sequence": segment.sequences.map(|(first, _)| first.0),
-            "last_sequence": segment.sequences.map(|(_, last)| last.0),
+            "first_sequence": segment.sequences.as_ref().map(|sequences| sequences.start().0),
+            "last_sequence": segment.sequences.as_ref().map(|sequences| sequences.end().0),
         })
     };
     let table = |table: &TableSummary| {
         json!({
-            "table": table.table.0,
+            "table": table.id.0,
             "records": table.records,
             "data_bytes": table.data_bytes,
-            "first_sequence": table.sequences.0.0,
-            "last_sequence": table.sequences.1.0,
+            "first_sequence": table.sequences.start().0,
+            "last_sequence": table.sequences.end().0,
             "oldest_segment": table.oldest_segment,
         })
     };
     json!({
-        "region": region.region.0,
+        "region": region.id.0,
         "last_sequence": region.last_sequence.map_or(0, |last| last.0),
         "records": region.tables.iter().map(|table| table.records).sum::<u64>(),
         "segments": region.segments.iter().map(segment).collect::<Vec<_>>(),
@@ -71,18 +71,18 @@ fn print_region(out: &mut Stdout, region: &RegionSummary) -> Outcome {
     let records = counted(region.tables.iter().map(|table| table.records).sum(), "live record");
     let (tables, last) =
         (counted(region.tables.len() as u64, "table"), region.last_sequence.unwrap_or_default());
-    writeln!(out, "\nregion {}: {records} in {tables}, last sequence {last}", region.region)?;
+    writeln!(out, "\nregion {}: {records} in {tables}, last sequence {last}", region.id)?;
     for segment in &region.segments {
         let (used, size) = (HumanBytes(segment.used_bytes), HumanBytes(segment.size_bytes));
         let (records, live) = (counted(segment.records, "record"), segment.live_records);
-        let sequences = segment.sequences.map(|(first, last)| format!(", sequences {first} to {last}"));
+        let sequences =
+            segment.sequences.as_ref().map(|it| format!(", sequences {} to {}", it.start(), it.end()));
         let (name, sequences) = (Plain(file_name(segment)), sequences.unwrap_or_default());
         writeln!(out, "  {name}  {used} of {size}  {records}, {live} live{sequences}")?;
     }
     if let Some(oldest) = region.tables.iter().map(|table| table.oldest_segment).min() {
         let holders: Vec<_> = region.tables.iter().filter(|table| table.oldest_segment == oldest).collect();
-        let names: Vec<_> =
-            holders.iter().take(NAMED_TABLES).map(|holder| holder.table.to_string()).collect();
+        let names: Vec<_> = holders.iter().take(NAMED_TABLES).map(|holder| holder.id.to_string()).collect();
         let more = if holders.len() > NAMED_TABLES { ", …" } else { "" };
         let count = counted(holders.len() as u64, "table");
         writeln!(out, "  segment {oldest} is held by {count}: {}{more}", names.join(", "))?;

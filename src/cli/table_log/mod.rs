@@ -16,7 +16,7 @@ use super::lines::Lines;
 use super::output::{Base64, counted, json_line, printing, progress, progress_beside_output};
 use super::report::{note_torn_tail, print_data, print_steps, print_verdict};
 use crate::format::horaedb::record::OVERHEAD_BYTES;
-use crate::table_log::{Inspector, Options, Record, RegionSummary, Repair};
+use crate::table_log::{Inspector, Options, Record, Repair, Verification};
 use crate::{Error, RegionId, Result, Sequence, TableId, block_on};
 
 pub(super) struct TableLog;
@@ -109,17 +109,16 @@ impl Kind for TableLog {
     }
 
     fn verify(&self, args: &VerifyArgs) -> Outcome {
-        let regions = survey(&args.path)?;
+        let Verification { regions, records, problems } = survey(&args.path)?;
         let segments = || regions.iter().flat_map(|region| &region.segments);
         for segment in segments().filter(|segment| !segment.torn_tail.is_empty()) {
             let torn = &segment.torn_tail;
             note_torn_tail(&segment.path, torn.start, torn.end - torn.start);
         }
-        let problems: Vec<_> = regions.iter().flat_map(|region| region.problems.clone()).collect();
         let live_bytes = regions.iter().flat_map(|region| &region.tables).map(|table| table.data_bytes).sum();
         let checked = format!(
             "{} ({} not deleted) in {} of {}",
-            counted(segments().map(|segment| segment.records).sum(), "sound record"),
+            counted(records, "sound record"),
             HumanBytes(live_bytes),
             counted(segments().count() as u64, "segment"),
             counted(regions.len() as u64, "region"),
@@ -136,8 +135,8 @@ impl Kind for TableLog {
     }
 }
 
-fn survey(path: &Path) -> Result<Vec<RegionSummary>> {
+fn survey(path: &Path) -> Result<Verification> {
     let store = Inspector::open(path)?;
     let bar = progress(Some(store.size_bytes()?));
-    store.regions().map(|region| store.verify(region, |size_bytes| bar.inc(size_bytes))).collect()
+    store.verify(|size_bytes| bar.inc(size_bytes))
 }

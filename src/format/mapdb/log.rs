@@ -11,6 +11,8 @@ pub(crate) const HEADER_BYTES: u64 = 16;
 /// No instruction is longer than this before its content.
 pub(crate) const HEAD_LIMIT_BYTES: usize = 21;
 
+const WRONG_CHECK: &str = "its check bits are wrong";
+
 pub(crate) fn new_log() -> Vec<u8> {
     [FileKind::Log.magic(), [0; 8]].concat()
 }
@@ -40,9 +42,6 @@ pub enum Instruction {
         /// The bytes.
         data: Bytes,
     },
-    /// Filler before the edge of a page, which readers leave out.
-    #[doc(hidden)]
-    Pad,
     /// A record or a piece of one. Only MapDB writes it.
     Record {
         /// Its recid.
@@ -79,7 +78,8 @@ fn first_byte(opcode: u8, extra: u32, checked: &[u64]) -> u8 {
 
 /// An instruction whose content has yet to be read.
 pub(crate) struct Head {
-    instruction: Instruction,
+    /// `None` for the filler before the edge of a page.
+    instruction: Option<Instruction>,
     pub size_bytes: u64,
     pub content_bytes: u64,
 }
@@ -98,7 +98,7 @@ impl Head {
         }
     }
 
-    fn decode_parts(input: &mut Input, at: u64) -> Decoded<(Instruction, u64)> {
+    fn decode_parts(input: &mut Input, at: u64) -> Decoded<(Option<Instruction>, u64)> {
         let (first, data) = (input.number(1)? as u8, Bytes::new());
         let check = |extra, checked: &[u64]| first_byte(first >> 4, extra, checked);
         let (instruction, content_bytes, expected) = match first >> 4 {
@@ -115,7 +115,7 @@ impl Head {
                 let size = input.number(3)?;
                 (Instruction::Skip { data }, size, check(0, &[size]))
             }
-            4 => (Instruction::Pad, 0, check(0, &[at])),
+            4 => return if first == check(0, &[at]) { Ok((None, 0)) } else { Err(WRONG_CHECK) },
             5 => {
                 let (recid, size) = (input.varint()?, input.varint()?);
                 let record = Instruction::Record { recid, data: (size > 0).then_some(data) };
@@ -131,12 +131,14 @@ impl Head {
             }
             _ => return Err("its opcode is unknown"),
         };
-        if first == expected { Ok((instruction, content_bytes)) } else { Err("its check bits are wrong") }
+        if first == expected { Ok((Some(instruction), content_bytes)) } else { Err(WRONG_CHECK) }
     }
 
-    pub fn with_content(mut self, content: Bytes) -> Instruction {
+    pub fn with_content(mut self, content: Bytes) -> Option<Instruction> {
         use Instruction::{Bytes, Record, Skip};
-        if let Bytes { data, .. } | Skip { data } | Record { data: Some(data), .. } = &mut self.instruction {
+        if let Some(Bytes { data, .. } | Skip { data } | Record { data: Some(data), .. }) =
+            &mut self.instruction
+        {
             *data = content;
         }
         self.instruction

@@ -1,6 +1,6 @@
 use super::PAGE_BYTES;
 use super::header::{HEADER_BYTES, Mark, PREFIX_BYTES, Prefix, new_store, slot_place};
-use super::log::{Encoder, Head, Instruction, Stamp};
+use super::log::{Encoder, Head, Stamp};
 use super::slot::Slot;
 use super::value::Value;
 use super::words::{Guard, Input, put_varint};
@@ -64,7 +64,7 @@ fn no_instruction_touches_the_edge_of_a_page() {
         let (bytes, mut at, mut count) = (encoder.commit(0).0, start, 0);
         while let Ok(head) = Head::decode(&bytes[(at - start) as usize..], at) {
             let end = at + head.size_bytes + head.content_bytes;
-            if head.with_content(Default::default()) != Instruction::Pad {
+            if head.with_content(Default::default()).is_some() {
                 assert_eq!(at / PAGE_BYTES, end / PAGE_BYTES);
                 count += 1;
             }

@@ -31,31 +31,87 @@ pub struct WriteBatch {
     pub operations: Vec<Operation>,
 }
 
-/// One entry of a [`WriteBatch`]. `family` is a column family's id, 0 for the default one. A user
-/// timestamp is the end of its key. LevelDB knows only `Put` and `Delete`, in family 0.
+/// One entry of a [`WriteBatch`]. The default column family is 0. A user timestamp is the end of its
+/// key. LevelDB knows only `Put` and `Delete`, in family 0.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each variant describes its fields")]
 pub enum Operation {
     /// Sets a key.
-    Put { family: u32, key: Bytes, value: Bytes },
+    Put {
+        /// The column family's id.
+        family: u32,
+        /// The key.
+        key: Bytes,
+        /// The value.
+        value: Bytes,
+    },
     /// Removes a key.
-    Delete { family: u32, key: Bytes },
+    Delete {
+        /// The column family's id.
+        family: u32,
+        /// The key.
+        key: Bytes,
+    },
     /// Removes a key that was put only once.
-    SingleDelete { family: u32, key: Bytes },
+    SingleDelete {
+        /// The column family's id.
+        family: u32,
+        /// The key.
+        key: Bytes,
+    },
     /// Hands `value` to the merge operator.
-    Merge { family: u32, key: Bytes, value: Bytes },
+    Merge {
+        /// The column family's id.
+        family: u32,
+        /// The key.
+        key: Bytes,
+        /// The value.
+        value: Bytes,
+    },
     /// Removes the keys from `begin` up to, but without, `end`.
-    DeleteRange { family: u32, begin: Bytes, end: Bytes },
+    DeleteRange {
+        /// The column family's id.
+        family: u32,
+        /// The first key.
+        begin: Bytes,
+        /// The key after the last.
+        end: Bytes,
+    },
     /// Sets a key to a reference into a blob file.
-    BlobIndex { family: u32, key: Bytes, index: Bytes },
+    BlobIndex {
+        /// The column family's id.
+        family: u32,
+        /// The key.
+        key: Bytes,
+        /// The reference.
+        index: Bytes,
+    },
     /// Sets a key to wide columns, in their stored form. See [`Operation::entity`] and
     /// [`Operation::columns`].
-    PutEntity { family: u32, key: Bytes, entity: Bytes },
+    PutEntity {
+        /// The column family's id.
+        family: u32,
+        /// The key.
+        key: Bytes,
+        /// The columns.
+        entity: Bytes,
+    },
     /// Sets a key, with the time of the write in seconds since 1970.
-    TimedPut { family: u32, key: Bytes, value: Bytes, unix_time: u64 },
+    TimedPut {
+        /// The column family's id.
+        family: u32,
+        /// The key.
+        key: Bytes,
+        /// The value.
+        value: Bytes,
+        /// The time.
+        unix_time: u64,
+    },
     /// Bytes that go only into the log.
-    LogData { data: Bytes },
+    LogData {
+        /// The bytes.
+        data: Bytes,
+    },
     /// Nothing.
     Noop,
     /// Starts the operations of a prepared transaction, which take effect at its commit.
@@ -65,11 +121,22 @@ pub enum Operation {
     /// As `BeginPrepare`, in a database that applies them before they are prepared.
     BeginUnprepared,
     /// Ends them, and names the transaction.
-    EndPrepare { transaction: Bytes },
+    EndPrepare {
+        /// The transaction's name.
+        transaction: Bytes,
+    },
     /// Commits a prepared transaction, perhaps at a user timestamp.
-    Commit { transaction: Bytes, timestamp: Option<Bytes> },
+    Commit {
+        /// The transaction's name.
+        transaction: Bytes,
+        /// The user timestamp.
+        timestamp: Option<Bytes>,
+    },
     /// Drops a prepared transaction.
-    Rollback { transaction: Bytes },
+    Rollback {
+        /// The transaction's name.
+        transaction: Bytes,
+    },
 }
 
 /// The tags of the operations on keys: for the default family, and with a family's id.

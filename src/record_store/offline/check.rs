@@ -12,7 +12,6 @@ use crate::error::{Error, Result};
 use crate::format::mapdb::PAGE_BYTES;
 use crate::format::mapdb::header::{slot_count, stack_head, stack_sizes};
 use crate::format::mapdb::slot::{EXTENT_LIMIT_BYTES, Extent, Piece, Slot};
-use crate::ids::Recid;
 use crate::record_store::blocks::Blocks;
 use crate::record_store::heap::Heap;
 use crate::record_store::image::Image;
@@ -68,11 +67,20 @@ pub(super) struct Check<'a> {
     /// For each page, a bit for every 16 bytes whose use is known.
     used: BTreeMap<u64, Vec<u64>>,
     pub report: Verification,
+    /// What the free stacks list. The recids rise.
+    pub free_recids: Vec<u64>,
+    pub free_bytes: u64,
 }
 
 impl<'a> Check<'a> {
     pub fn new(heap: &'a mut Heap<Image>) -> Self {
-        Self { heap, used: BTreeMap::new(), report: Verification::default() }
+        Self {
+            heap,
+            used: BTreeMap::new(),
+            report: Verification::default(),
+            free_recids: Vec::new(),
+            free_bytes: 0,
+        }
     }
 
     async fn everything(mut self, max_recid: u64, progress: &mut dyn FnMut(u64)) -> Result<Verification> {
@@ -161,8 +169,7 @@ impl<'a> Check<'a> {
             let checked = self.stack(size_bytes).await;
             self.report.pass(checked)?;
         }
-        self.report.free_recids.sort_unstable();
-        self.report.free_extents.values_mut().for_each(|offsets| offsets.sort_unstable());
+        self.free_recids.sort_unstable();
         Ok(())
     }
 
@@ -179,7 +186,7 @@ impl<'a> Check<'a> {
                 let value =
                     chunk.pop().map_err(|cause| self.heap.damaged_chunk(chunk.extent.offset, cause))?;
                 if size_bytes == 0 {
-                    self.report.free_recids.push(Recid(value));
+                    self.free_recids.push(value);
                     continue;
                 }
                 let extent = Extent { offset: value.saturating_mul(16), size_bytes };
@@ -189,7 +196,7 @@ impl<'a> Check<'a> {
                         .damaged_chunk(chunk.extent.offset, "it lists space outside the data pages"));
                 }
                 self.claim(extent, "a free extent")?;
-                self.report.free_extents.entry(size_bytes).or_default().push(extent.offset);
+                self.free_bytes += size_bytes;
             }
             next = if chunk.older == 0 { None } else { Some(self.heap.chunk(chunk.older).await?) };
         }
@@ -198,7 +205,7 @@ impl<'a> Check<'a> {
 
     async fn free_recids(&mut self, max_recid: u64) -> Result<()> {
         let mut previous = 0;
-        for Recid(recid) in self.report.free_recids.clone() {
+        for recid in self.free_recids.clone() {
             let is_new = (previous + 1..=max_recid).contains(&recid);
             if !is_new
                 || self.report.pass(self.heap.slot(recid).await)?.is_some_and(|slot| slot != Slot::Deleted)

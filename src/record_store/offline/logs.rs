@@ -44,7 +44,7 @@ impl Instructions {
         if self.ready.is_empty() && self.stop.is_none() {
             let mut entries = Vec::new();
             match self.read_transaction(&mut entries).await {
-                Ok(is_committed) => entries.iter_mut().for_each(|entry| entry.is_committed = is_committed),
+                Ok(committed) => entries.iter_mut().for_each(|entry| entry.committed = committed),
                 Err(error) => (self.stop, self.failure) = (Some("it cannot be read"), Some(error)),
             }
             self.ready = entries.into();
@@ -101,7 +101,7 @@ pub(super) async fn was_mapdb_committing(disk: &Disk, main: &MainFile) -> Result
     let Some(mut log) = pass(Instructions::open(disk, &path).await, drop)? else { return Ok(false) };
     let header = Instruction::Bytes { offset: 0, data: main.file().read(0, HEADER_BYTES as usize).await? };
     while let Some(entry) = log.next().await {
-        if pass(entry, drop)?.is_some_and(|entry| entry.is_committed && entry.instruction == header) {
+        if pass(entry, drop)?.is_some_and(|entry| entry.committed && entry.instruction == header) {
             return Ok(true);
         }
     }

@@ -3,6 +3,7 @@
 mod check;
 mod logs;
 mod maps;
+mod repair;
 mod report;
 mod store;
 mod table;
@@ -15,6 +16,7 @@ pub(super) use self::check::check_not_torn_by_mapdb;
 pub(super) use self::check::verify;
 use self::logs::Instructions;
 use self::maps::MapEntries;
+pub use self::repair::Repair;
 pub use self::report::{Checksum, MapSummary, Salvage, StoreSummary, Summary, Verification};
 use self::store::StoreView;
 use self::table::TableScan;
@@ -23,7 +25,7 @@ use super::log_reader::LogEntry;
 use super::record::Record;
 use super::rolling::{Generations, load_snapshot};
 use super::table::Types;
-use crate::disk::{Barrier, Disk, File};
+use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::mapdb::FileKind;
 use crate::format::mapdb::header::{HEADER_BYTES, ends_like_a_header};
@@ -197,51 +199,5 @@ impl Inspector {
             report.notes.push("the marker of its creation is still there; the next writer removes it".into());
         }
         Ok(report)
-    }
-
-    /// Finds what can still be read, and with an `output`, where there must be no file, writes it to
-    /// a new file of the same kind. Records keep their recids. A table needs its [`types`](Self::types).
-    pub fn salvage(&self, output: Option<&Path>, mut progress: impl FnMut(u64)) -> Result<Salvage> {
-        let (disk, mut salvage) = (Disk::blocking(), Salvage::default());
-        let mut fill = async |file: Option<&File>| {
-            if let Some(file) = file {
-                disk.copy_permissions(&self.path, file.path()).await?;
-            }
-            salvage = match self.kind {
-                FileKind::Store => {
-                    StoreView::open(&disk, &self.path).await?.salvage(file, &mut progress).await?
-                }
-                FileKind::Table => {
-                    TableScan::open(&disk, &self.path).await?.salvage(self.table_types()?, file).await?
-                }
-                FileKind::Rolling => self.salvage_rolling(output.zip(file)).await?,
-                FileKind::Log => return Err(self.lacks("records of its own; salvage its store")),
-            };
-            Ok(())
-        };
-        match output {
-            Some(path) => {
-                block_on(files::create(&disk, path, self.kind, async |file| fill(Some(file)).await))?
-            }
-            None => block_on(fill(None))?,
-        }
-        Ok(salvage)
-    }
-
-    /// The new file's first generation is complete before the file that names it appears.
-    async fn salvage_rolling(&self, output: Option<(&Path, &File)>) -> Result<Salvage> {
-        let (_, snapshot, damage) = self.snapshot().await?;
-        let mut salvage = Salvage { records: snapshot.len() as u64, ..Salvage::default() };
-        damage.into_iter().for_each(|cause| salvage.lose(cause));
-        if let Some((path, file)) = output {
-            let generations = Generations { disk: Disk::blocking(), path: path.to_owned() };
-            if generations.live().await?.is_some() {
-                return Err(mismatch(path, "there are generations of another rolling file by that name"));
-            }
-            generations.write(0, &snapshot).await?;
-            generations.mark(0).await?;
-            file.write(0, self.kind.magic().to_vec().into(), Barrier::None).await?;
-        }
-        Ok(salvage)
     }
 }

@@ -53,8 +53,8 @@ pub struct StoreSummary {
     pub file_checksum: Checksum,
     /// How many commits are in galop's log, if the main file is incomplete without it.
     pub log_commits: Option<u64>,
-    /// The highest recid ever handed out, or 0.
-    pub max_recid: u64,
+    /// The highest recid ever handed out, if any.
+    pub max_recid: Option<Recid>,
     /// The next unused byte of the current data page, or 0 if there is no such page.
     pub data_tail: u64,
     /// Where the last page ends.
@@ -101,13 +101,9 @@ pub struct Verification {
     pub problems: Vec<Error>,
     /// What is worth knowing and is not wrong.
     pub notes: Vec<String>,
-    /// A store's free recids, rising.
-    pub free_recids: Vec<Recid>,
-    /// The offsets of a store's free extents, rising, by their size.
-    pub free_extents: BTreeMap<u64, Vec<u64>>,
 }
 
-/// What [`Inspector::salvage`](super::Inspector::salvage) saved, or would.
+/// What a [`Repair`](super::Repair) saved, or would.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Salvage {

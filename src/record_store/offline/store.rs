@@ -11,6 +11,7 @@ use crate::format::mapdb::header::{
     DATA_TAIL, HEADER_BYTES, MAX_RECID, Mark, Prefix, ends_like_a_header, slot_count,
 };
 use crate::format::mapdb::{FileKind, PAGE_BYTES};
+use crate::ids::Recid;
 use crate::record_store::blocks::{BLOCK, Blocks};
 use crate::record_store::files;
 use crate::record_store::log::Replayed;
@@ -98,17 +99,17 @@ impl StoreView {
         };
         let mut check = Check::new(&mut self.main.heap);
         check.stacks().await?;
-        let free = Some(check.report).filter(|report| report.problems.is_empty());
-        let extents = free.as_ref().map(|free| free.free_extents.iter());
+        let free = (check.free_bytes, check.free_recids.len() as u64);
+        let (free_bytes, free_recids) = check.report.problems.is_empty().then_some(free).unzip();
         Ok(StoreSummary {
             header_checksum: state(prefix.has_header_checksum, is_header_valid),
             file_checksum: state(prefix.has_file_checksum, is_file_valid),
             log_commits: self.replayed.as_ref().map(|replayed| replayed.commits),
-            max_recid: self.main.heap.max_recid().await?,
+            max_recid: Some(self.main.heap.max_recid().await?).filter(|&recid| recid > 0).map(Recid),
             data_tail: self.main.heap.field(DATA_TAIL).await?,
             file_tail: self.main.heap.file_tail().await?,
-            free_bytes: extents.map(|sizes| sizes.map(|(size, offsets)| size * offsets.len() as u64).sum()),
-            free_recids: free.as_ref().map(|free| free.free_recids.len() as u64),
+            free_bytes,
+            free_recids,
             maps: maps::list(&mut self.main.heap).await?,
         })
     }

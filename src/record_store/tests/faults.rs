@@ -15,7 +15,9 @@ fn the_main_file_is_marked_exactly_while_it_is_behind() {
         assert_eq!(mark(&sim), Prefix::NEW.mark);
         put(&store, "the first").await.unwrap();
         assert!(matches!(mark(&sim), Mark::Logged { .. }));
+        assert!(store.status().await.unwrap().log_bytes > Some(0));
         store.checkpoint().await.unwrap();
+        assert_eq!(store.status().await.unwrap().log_bytes, None);
         assert!(matches!(mark(&sim), Mark::Closed { .. }) && sim.files().len() == 1);
         put(&store, "the second").await.unwrap();
         assert!(matches!(mark(&sim), Mark::Logged { .. }));
@@ -47,8 +49,10 @@ fn a_failed_write_stops_commits_but_not_reads() {
     let sim = SimDisk::new(0);
     live(&sim, &Options::new(), async |store| {
         put(&store, "acknowledged").await.unwrap();
+        assert!(store.status().await.unwrap().failure.is_none());
         sim.fail(Operation::Write, 0, libc::EIO);
         assert!(matches!(put(&store, "failed").await, Err(Error::Io { .. })));
+        assert!(matches!(store.status().await.unwrap().failure, Some(Error::Stopped { .. })));
         assert!(matches!(put(&store, "refused").await, Err(Error::Stopped { .. })));
         assert!(matches!(store.compact().await, Err(Error::Stopped { .. })));
         assert_eq!(texts(&store).await, ["acknowledged"]);

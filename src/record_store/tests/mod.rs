@@ -12,10 +12,10 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use fastrand::Rng;
 
-use super::{Options, Recid, Store, Transaction, Verification};
+use super::{Options, Store, Transaction, Verification};
 use crate::disk::sim::SimDisk;
 use crate::runtime::sim::simulate;
-use crate::{Error, Result, block_on};
+use crate::{Error, Recid, Result, block_on};
 
 const PATH: &str = "/data/store.db";
 const LOG: &str = "/data/store.db.galop-wal";

@@ -80,7 +80,7 @@ fn freed_space_and_recids_are_used_again_and_compaction_gives_space_back() {
         }
         assert_eq!(store.max_recid().await.unwrap(), Some(Recid(300)));
         let compaction = store.compact().await.unwrap();
-        assert_eq!((compaction.bytes_before, compaction.bytes_after), (3 * PAGE_BYTES, 2 * PAGE_BYTES));
+        assert_eq!((compaction.old_size_bytes, compaction.new_size_bytes), (3 * PAGE_BYTES, 2 * PAGE_BYTES));
         assert_eq!(put(&store, "again").await.unwrap(), Recid(300));
     });
 }

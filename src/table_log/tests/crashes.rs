@@ -83,7 +83,7 @@ impl World {
         let store = self.options.clone().engine(engine).open(DIRECTORY).await?;
         for (id, oracle) in (0..).zip(&mut self.oracles) {
             let region = store.region(id)?;
-            oracle.check(None, &collect(region.scan()).await.into_iter().collect::<Result<Vec<_>>>()?);
+            oracle.check(None, &collect(region.read_all()).await.into_iter().collect::<Result<Vec<_>>>()?);
             oracle.possible.clear();
             let status = region.status().await?;
             assert!(status.damage.is_empty(), "a crash left damage: {:?}", status.damage);

@@ -40,7 +40,7 @@ fn a_flipped_bit_costs_only_its_record_and_is_reported() {
                 (bit / 8).checked_sub(11).map(|at| first + at as u64 / 100),
             );
             live(&sim, &tiny(), async |_, region| {
-                let found = sequences(region.scan()).await;
+                let found = sequences(region.read_all()).await;
                 let sound: Vec<_> = (1..=6).filter(|&sequence| Some(sequence) != hit).collect();
                 assert_eq!(found.iter().flatten().copied().collect::<Vec<_>>(), sound, "{name}, bit {bit}");
                 assert_eq!(found.len(), sound.len() + 1, "{name}, bit {bit}");
@@ -62,7 +62,7 @@ fn a_torn_tail_is_saved_aside_and_its_records_never_return() {
     assert_eq!(survey(&sim, 0).segments[0].torn_tail, 511..2011);
     live(&sim, &options, async |_, region| fill(&region, 6..=11).await);
     sim.restart(Crash::Power);
-    live(&sim, &options, async |_, region| assert_eq!(sequences(region.scan()).await, all(1..=11)));
+    live(&sim, &options, async |_, region| assert_eq!(sequences(region.read_all()).await, all(1..=11)));
     assert_eq!(
         (sim.files()[&file("saved_0.511.torn")].len(), sim.files()[&file("seg_0")].len()),
         (1500, 8192)
@@ -79,7 +79,10 @@ fn zeros_are_damage_where_an_index_or_a_later_segment_vouches() {
         }
         sim.edit(file("seg_0"), |bytes| bytes[512..1024].fill(0));
         live(&sim, &options, async |_, region| {
-            assert_eq!(sequences(region.scan()).await, [all(1..=5), vec![None], all(12..=count)].concat());
+            assert_eq!(
+                sequences(region.read_all()).await,
+                [all(1..=5), vec![None], all(12..=count)].concat()
+            );
         });
     }
 }
@@ -94,7 +97,7 @@ fn a_short_or_missing_segment_is_reported() {
             matches!(&survey(&sim, 0).problems[0], Error::Damaged(damage) if damage.path == file("seg_1"))
         );
         live(&sim, &tiny(), async |store, region| {
-            assert!(sequences(region.scan()).await.contains(&None));
+            assert!(sequences(region.read_all()).await.contains(&None));
             assert!(sequences(region.read_range(TableId(0), ..)).await.ends_with(&[None, Some(8)]));
             store.close().await.unwrap();
         });
@@ -126,7 +129,7 @@ fn a_garbled_index_is_rebuilt_and_a_garbled_side_file_is_refused() {
         [RepairStep::ResetDeletions { .. }, RepairStep::RemoveIndex { .. }, ..]
             | [RepairStep::ResetDeletions { .. }]
     ));
-    live(&sim, &tiny(), async |_, region| assert_eq!(sequences(region.scan()).await, all(1..=9)));
+    live(&sim, &tiny(), async |_, region| assert_eq!(sequences(region.read_all()).await, all(1..=9)));
 }
 
 #[test]
@@ -143,7 +146,7 @@ fn simulation_of_a_repair_that_crashes_keeps_every_sound_record_and_the_counter(
         repair(&sim, true);
         assert_eq!(sim.files()[&file("saved_0.0.damaged")], before[&file("seg_0")][..311]);
         live(&sim, &tiny(), async |_, region| {
-            assert_eq!(sequences(region.scan()).await, all([1, 3, 4, 5, 6, 7, 8]));
+            assert_eq!(sequences(region.read_all()).await, all([1, 3, 4, 5, 6, 7, 8]));
             assert!(region.append(TableId(0), "next").await.unwrap().0 > 9);
         });
     }
@@ -160,7 +163,7 @@ fn simulation_of_a_repair_that_crashes_never_turns_damage_into_a_torn_write() {
         sim.restart(Crash::Power);
         repair(&sim, true);
         live(&sim, &options, async |_, region| {
-            assert_eq!(sequences(region.scan()).await, all((1..=5).chain(12..=20)), "{steps} steps");
+            assert_eq!(sequences(region.read_all()).await, all((1..=5).chain(12..=20)), "{steps} steps");
         });
     }
 }

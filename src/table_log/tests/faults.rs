@@ -15,7 +15,7 @@ fn a_read_creates_nothing_and_an_oversized_batch_leaves_nothing() {
     live(&sim, &small(), async |store, region| {
         let before = sim.files();
         assert!(
-            collect(region.scan()).await.is_empty()
+            collect(region.read_all()).await.is_empty()
                 && collect(region.read_range(TableId(1), ..)).await.is_empty()
         );
         region.delete_up_to(TableId(1), Sequence(9)).await.unwrap();
@@ -116,7 +116,7 @@ fn dropping_a_table_spares_the_appends_queued_behind_it() {
         )
         .await;
         assert!(before.is_ok() && deleted.is_ok() && after.is_ok());
-        assert_eq!(sequences(region.scan()).await, [Some(3)]);
+        assert_eq!(sequences(region.read_all()).await, [Some(3)]);
     });
 }
 
@@ -143,7 +143,7 @@ fn syncing_every_few_batches_acknowledges_at_most_that_many_early() {
         assert!(matches!(region.sync().await, Err(Error::Stopped { .. })));
     });
     sim.restart(Crash::Power);
-    live(&sim, &small(), async |_, region| assert_eq!(sequences(region.scan()).await[..5], all(1..=5)));
+    live(&sim, &small(), async |_, region| assert_eq!(sequences(region.read_all()).await[..5], all(1..=5)));
 }
 
 #[test]
@@ -155,7 +155,7 @@ fn a_failed_write_stops_the_region_but_not_its_reads() {
         assert!(matches!(region.append(TableId(0), payload(4)).await, Err(Error::Io { .. })));
         assert!(matches!(region.append(TableId(0), payload(4)).await, Err(Error::Stopped { .. })));
         assert!(region.status().await.unwrap().failure.is_some());
-        assert_eq!(sequences(region.scan()).await, all(1..=3));
+        assert_eq!(sequences(region.read_all()).await, all(1..=3));
         store.region(1).unwrap().append(TableId(0), "another region goes on").await.unwrap();
         assert!(store.close().await.is_err());
     });
@@ -171,14 +171,14 @@ fn a_full_disk_reopens_and_deleting_makes_room() {
     sim.set_free_bytes(Some(0));
     live(&sim, &small(), async |_, region| {
         assert!(matches!(region.append(TableId(1), payload(121)).await, Err(Error::DiskFull { .. })));
-        assert_eq!(sequences(region.scan()).await, all(1..=120));
+        assert_eq!(sequences(region.read_all()).await, all(1..=120));
         // The first frees no segment, so there is no room to record it.
         assert!(matches!(region.delete_up_to(TableId(0), Sequence(80)).await, Err(Error::DiskFull { .. })));
         region.delete_up_to(TableId(1), Sequence(80)).await.unwrap();
         fill(&region, 121..=121).await;
     });
     sim.restart(Crash::Power);
-    live(&sim, &small(), async |_, region| assert_eq!(sequences(region.scan()).await, all(81..=121)));
+    live(&sim, &small(), async |_, region| assert_eq!(sequences(region.read_all()).await, all(81..=121)));
 }
 
 #[test]
@@ -186,7 +186,7 @@ fn many_segments_take_few_descriptors() {
     let (sim, options) = (SimDisk::new(0), Options::new().segment_bytes(111));
     live(&sim, &options, async |_, region| {
         fill(&region, 1..=150).await;
-        assert_eq!(sequences(region.scan()).await, all(1..=150));
+        assert_eq!(sequences(region.read_all()).await, all(1..=150));
         assert_eq!(sequences(region.read_range(TableId(0), ..)).await, all((2..=150).step_by(2)));
     });
     assert!(sim.counters().most_open_files <= 24, "{:?}", sim.counters());

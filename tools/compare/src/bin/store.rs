@@ -7,8 +7,8 @@
 
 use std::time::Instant;
 
-use galop::block_on;
-use galop::record_store::{Recid, Store};
+use galop::record_store::Store;
+use galop::{Recid, block_on};
 use galop_compare::floor::Floor;
 use galop_compare::stats::{Spread, quantile};
 use galop_compare::{Result, noise};
