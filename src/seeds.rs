@@ -38,8 +38,13 @@ pub(crate) fn first_failure(seeds: u64, scenario: impl Fn(u64) -> u64) -> String
 }
 
 /// Runs `life` until its process dies, `crashes` times over, and leaves the disk faultless. On half
-/// of all seeds the disk also fails now and then.
-pub(crate) fn crash_repeatedly(sim: &SimDisk, rng: &mut fastrand::Rng, crashes: u64, mut life: impl FnMut()) {
+/// of all seeds the disk also fails now and then, and it returns whether this is one.
+pub(crate) fn crash_repeatedly(
+    sim: &SimDisk,
+    rng: &mut fastrand::Rng,
+    crashes: u64,
+    mut life: impl FnMut(),
+) -> bool {
     let is_faulty = rng.bool();
     for _ in 0..crashes {
         let mut chance = |odds: &[f64]| if is_faulty { odds[rng.usize(..odds.len())] } else { 0.0 };
@@ -55,6 +60,7 @@ pub(crate) fn crash_repeatedly(sim: &SimDisk, rng: &mut fastrand::Rng, crashes: 
         sim.restart(if rng.u8(..3) == 0 { Crash::Process } else { Crash::Power });
     }
     sim.set_faults(Faults::default());
+    is_faulty
 }
 
 /// Asserts that an injected fault explains `error`.

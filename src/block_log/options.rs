@@ -8,7 +8,8 @@ use crate::format::rocksdb::{RECORD_LIMIT_BYTES, compression};
 use crate::ids::{LogNumber, Sequence};
 use crate::runtime::Engine;
 
-/// Settings for opening a [`Store`]. Those of form apply to new logs: every form can be read.
+/// Settings for opening a [`Store`]. By default logs are plain, so that LevelDB and every RocksDB
+/// can read them. Those of form apply to new logs: every form can be read.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Options {
@@ -49,22 +50,7 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The defaults: plain logs, which LevelDB and every RocksDB can read.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// The cores to run on, instead of [`Engine::shared`].
-    pub fn engine(mut self, engine: Engine) -> Self {
-        self.engine = Some(engine);
-        self
-    }
-
-    /// Whether to create the store, and its directory, if there is none. On by default.
-    pub fn create(mut self, create: bool) -> Self {
-        self.create = create;
-        self
-    }
+    crate::commit::common_options!();
 
     /// A new log starts once the last is this long: 64 MiB by default.
     pub fn log_bytes(mut self, size_bytes: u64) -> Self {

@@ -49,7 +49,7 @@ impl Store {
     }
 
     pub(super) async fn start(options: Options, directory: &Path) -> Result<Self> {
-        let (path, engine) = (absolute(directory)?, options.engine.clone().map_or_else(Engine::shared, Ok)?);
+        let (path, engine) = (absolute(directory)?, options.chosen_engine()?);
         let (core, (opened, store)) = (engine.core(engine.place(1)), reply());
         core.clone().spawn(move |disk| run(Folder { disk, path }, engine, core, options, opened));
         store.await

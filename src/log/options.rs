@@ -61,22 +61,7 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The defaults.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// The cores to run on, instead of [`Engine::shared`].
-    pub fn engine(mut self, engine: Engine) -> Self {
-        self.engine = Some(engine);
-        self
-    }
-
-    /// Whether to create the store, and its directory, if there is none. On by default.
-    pub fn create(mut self, create: bool) -> Self {
-        self.create = create;
-        self
-    }
+    crate::commit::common_options!();
 
     /// The key that a new store gets and an existing one must have. By default a new store gets a
     /// random key and any existing one is accepted.

@@ -1,12 +1,10 @@
 //! An open store: its lock, and one task per partition.
 
 use std::fmt;
-use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use futures_util::FutureExt;
-use tokio::sync::Semaphore;
+use futures_util::stream;
 use uuid::Uuid;
 
 use super::control::{Control, ControlFiles};
@@ -15,14 +13,11 @@ use super::options::Options;
 use super::owner::Owner;
 use super::partition::Partition;
 use super::request::Request;
-use crate::commit::{Closing, Inbox, Mailbox, Reply, drive, mailbox, reply};
+use crate::commit::{Closing, Inbox, Mailbox, Reply, Turns, mailbox, reply, supervise};
 use crate::disk::{Access, Disk, absolute};
 use crate::error::{Error, Result};
 use crate::ids::PartitionId;
 use crate::runtime::{Core, Engine, IoMode};
-
-/// Partitions that open or close at once, which bounds the descriptors that takes.
-const CONCURRENT_OPENS: usize = 8;
 
 /// A directory of partitions, open for writing. One process at a time can hold it.
 ///
@@ -51,9 +46,9 @@ impl Store {
 
     pub(super) async fn start(options: Options, directory: &Path) -> Result<Self> {
         let directory = absolute(directory)?;
-        let engine = options.engine.clone().map_or_else(Engine::shared, Ok)?;
+        let engine = options.chosen_engine()?;
         let (opened, store) = reply();
-        engine.core(0).spawn(move |disk| supervise(disk, engine, directory, options, opened));
+        engine.core(0).spawn(move |disk| run(disk, engine, directory, options, opened));
         store.await
     }
 
@@ -125,11 +120,11 @@ struct Opening {
     directory: PathBuf,
     options: Options,
     files: ControlFiles,
-    turns: Semaphore,
+    turns: Turns,
 }
 
 /// Holds the lock from before the first partition opens until the last has closed.
-async fn supervise(disk: Disk, engine: Engine, directory: PathBuf, options: Options, opened: Reply<Store>) {
+async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, opened: Reply<Store>) {
     let locked = async {
         let (lock, files) = ControlFiles::open(&disk, &directory, &options).await?;
         let is_direct = disk.open_direct(&directory.join(CONTROL_FILE), Access::Read).await?.is_direct();
@@ -141,12 +136,7 @@ async fn supervise(disk: Disk, engine: Engine, directory: PathBuf, options: Opti
     };
     let (key, count, max_record_bytes) =
         (files.header.key, files.header.partitions, options.max_record_bytes);
-    let opening = Arc::new(Opening {
-        directory: directory.clone(),
-        options,
-        files,
-        turns: Semaphore::new(CONCURRENT_OPENS),
-    });
+    let opening = Arc::new(Opening { directory: directory.clone(), options, files, turns: Turns::new() });
 
     let first_core = engine.place(count as usize);
     let (mut partitions, mut openings, mut tasks) = (Vec::new(), Vec::new(), Vec::new());
@@ -157,52 +147,21 @@ async fn supervise(disk: Disk, engine: Engine, directory: PathBuf, options: Opti
         partitions.push((mailbox, core));
         openings.push(opened);
     }
-    let mut recovered = Ok(());
-    for opening in openings {
-        recovered = recovered.and(opening.await);
-    }
-
     let (closed, closing) = Closing::new();
     let store =
         Store(Arc::new(Shared { directory, key, io_mode, engine, max_record_bytes, partitions, closing }));
-    let failed = match recovered {
-        Ok(()) => {
-            opened.send(Ok(store));
-            None
-        }
-        Err(error) => {
-            drop(store);
-            Some((opened, error))
-        }
-    };
-    let mut result = Ok(());
-    for task in tasks {
-        // The lock must outlast the other partitions even if one has panicked.
-        result = result.and(AssertUnwindSafe(task).catch_unwind().await.unwrap_or(Err(Error::Closed)));
-    }
-    drop(lock);
-    closed.send(result);
-    if let Some((opened, error)) = failed {
-        opened.send(Err(error));
-    }
+    supervise(store, lock, openings, stream::iter(tasks), opened, closed).await;
 }
 
 async fn run_partition(
     disk: Disk,
     opening: Arc<Opening>,
     id: PartitionId,
-    mut inbox: Inbox<Request>,
+    inbox: Inbox<Request>,
     ready: Reply<()>,
 ) -> Result<()> {
     let Opening { directory, options, files, turns } = &*opening;
     let (folder, control) =
         (Folder::new(directory, files.header.key, id), Control::new(disk.clone(), directory, files, id));
-    let turn = turns.acquire().await;
-    let owner = Box::pin(Owner::open(disk, folder, control, options)).await;
-    drop(turn);
-    ready.send(owner.as_ref().map(drop).map_err(Error::clone));
-    let mut owner = owner?;
-    drive(&mut owner, &mut inbox).await;
-    let _turn = turns.acquire().await;
-    Box::pin(owner.close()).await
+    turns.run(Box::pin(Owner::open(disk, folder, control, options)), ready, inbox, Owner::close).await
 }

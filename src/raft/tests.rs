@@ -7,7 +7,7 @@ use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
 use openraft::{CommittedLeaderId, Entry, EntryPayload, LogId, RaftLogReader, StorageError, Vote};
 
 use super::LogStore;
-use crate::disk::sim::{Crash, Faults, Sabotage, SimDisk};
+use crate::disk::sim::{Sabotage, SimDisk};
 use crate::log::Options;
 use crate::runtime::sim::simulate;
 use crate::{Uuid, seeds};
@@ -82,11 +82,8 @@ fn scenario(seed: u64, sabotage: Option<Sabotage>) -> u64 {
     let (mut rng, sim, mut allowed, mut term) =
         (Rng::with_seed(seed), SimDisk::any(seed), vec![Model::default()], 0);
     sim.sabotage(sabotage);
-    for life in 0..=CRASHES {
-        let is_last = life == CRASHES;
-        let chance = if is_last || rng.bool() { 0.0 } else { 0.004 };
-        sim.set_faults(Faults { io_error: chance, no_space: chance, short_write: 0.2 });
-        sim.die_after(if is_last { u64::MAX } else { rng.u64(..500) });
+    let mut changes = rng.fork();
+    let mut live = |is_last: bool| {
         simulate(&sim, async |engine| {
             let options = Options::new().engine(engine).key(Uuid::nil()).segment_bytes(3000);
             let opened = async {
@@ -94,17 +91,21 @@ fn scenario(seed: u64, sabotage: Option<Sabotage>) -> u64 {
                 Some((observe(&mut store).await.ok()?, store))
             };
             let Some((found, mut store)) = opened.await else {
-                return assert!(sim.is_dead() || chance > 0.0, "the store is lost");
+                return assert!(
+                    sim.is_dead() || (!is_last && sim.counters().faults > 0),
+                    "the store is lost"
+                );
             };
             assert!(allowed.contains(&found), "a change is lost: found {found:?}, not one of {allowed:?}");
             allowed = vec![found];
-            while !is_last && change(&mut store, &mut rng, term, &mut allowed).await {
+            while !is_last && change(&mut store, &mut changes, term, &mut allowed).await {
                 term += 1;
             }
             term += 1;
         });
-        sim.restart(if rng.u8(..3) == 0 { Crash::Process } else { Crash::Power });
-    }
+    };
+    seeds::crash_repeatedly(&sim, &mut rng, CRASHES, || live(false));
+    live(true);
     CRASHES
 }
 

@@ -10,7 +10,7 @@ use super::files::log_path;
 use super::image::Image;
 use super::log_reader::{Ending, LogEntry, LogReader};
 use crate::commit::Appender;
-use crate::disk::{Access, Disk, File, SECTOR_BYTES, Window};
+use crate::disk::{Access, Disk, File, Window};
 use crate::error::{Error, Result};
 use crate::format::mapdb::header::PREFIX_BYTES;
 use crate::format::mapdb::log::{Encoder, HEADER_BYTES, Instruction, Stamp, new_log};
@@ -83,8 +83,9 @@ impl Log {
         };
         let window = &mut reader.window;
         let leftover = log.end..window.nonzero_end(log.end..u64::MAX).await?;
+        // Appends go into space that is blank or absent.
         let is_torn = leftover.is_empty()
-            || (has_hole(window, log.end..seen_end).await?
+            || ((seen_end > window.len() || window.has_hole(log.end..seen_end, &[]).await?)
                 && !was_durable(window, id, leftover.clone()).await?);
         if is_torn {
             log.torn = leftover;
@@ -195,22 +196,6 @@ async fn apply(writes: Vec<(u64, Vec<u8>)>, image: &Image) -> Result<()> {
     }
     image.merge(draft.changes);
     Ok(())
-}
-
-/// Whether part of `range` never reached the disk. Appends go into space that is blank or absent.
-async fn has_hole(window: &mut Window, range: Range<u64>) -> Result<bool> {
-    if range.end > window.len() {
-        return Ok(true);
-    }
-    let mut start = range.start;
-    while start < range.end {
-        let end = (start + 1).next_multiple_of(SECTOR_BYTES);
-        if window.nonzero_end(start..end).await? == start {
-            return Ok(true);
-        }
-        start = end;
-    }
-    Ok(false)
 }
 
 /// Whether a later transaction's stamp says that the first of `leftover` was acknowledged.

@@ -44,22 +44,7 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The defaults.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// The cores to run on, instead of [`Engine::shared`].
-    pub fn engine(mut self, engine: Engine) -> Self {
-        self.engine = Some(engine);
-        self
-    }
-
-    /// Whether to create the file, and its directory, if there is none. On by default.
-    pub fn create(mut self, create: bool) -> Self {
-        self.create = create;
-        self
-    }
+    crate::commit::common_options!();
 
     /// Whether a store does without its log, for a bulk load. Off by default.
     ///

@@ -49,7 +49,7 @@ impl Store {
     }
 
     pub(super) async fn start(options: Options, path: &Path) -> Result<Self> {
-        let (path, engine) = (resolve(path)?, options.engine.clone().map_or_else(Engine::shared, Ok)?);
+        let (path, engine) = (resolve(path)?, options.chosen_engine()?);
         let core = engine.core(engine.place(1));
         let (opened, store) = reply();
         core.clone().spawn(async move |disk| {

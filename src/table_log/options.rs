@@ -38,22 +38,7 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The defaults.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// The cores to run on, instead of [`Engine::shared`].
-    pub fn engine(mut self, engine: Engine) -> Self {
-        self.engine = Some(engine);
-        self
-    }
-
-    /// Whether to create the store, and its directory, if there is none. On by default.
-    pub fn create(mut self, create: bool) -> Self {
-        self.create = create;
-        self
-    }
+    crate::commit::common_options!();
 
     /// The length of a new segment, which also bounds a batch: 64 MiB by default, under 4 GiB.
     /// Unless it is a multiple of 4,096, writes go through the page cache.

@@ -2,25 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use futures_util::FutureExt;
-use tokio::sync::{Semaphore, mpsc};
+use futures_util::stream;
+use tokio::sync::mpsc;
 
 use super::layout::{Folder, LOCK_FILE, is_store, list_regions};
 use super::options::Options;
 use super::owner::{Owner, Request};
 use super::region::Region;
-use crate::commit::{Closing, Mailbox, Pending, Reply, drive, mailbox, reply};
+use crate::commit::{Closing, Mailbox, Pending, Reply, Turns, mailbox, reply, supervise};
 use crate::disk::{Access, BLOCK_BYTES, Disk, absolute};
 use crate::error::{Error, Result};
 use crate::ids::RegionId;
 use crate::runtime::{Core, Engine, IoMode, Task};
-
-/// Regions that open or close at once, which bounds the descriptors that takes.
-const CONCURRENT_OPENS: usize = 8;
 
 /// A directory of regions, open for writing. One process at a time can hold it.
 ///
@@ -35,7 +31,7 @@ pub(super) struct Shared {
     pub options: Options,
     io_mode: IoMode,
     engine: Engine,
-    turns: Arc<Semaphore>,
+    turns: Arc<Turns>,
     /// `None` once the store is closed.
     running: Mutex<Option<Running>>,
     /// Last, so that the mailboxes are closed before its drop waits.
@@ -62,9 +58,9 @@ impl Store {
 
     pub(super) async fn start(options: Options, directory: &Path) -> Result<Self> {
         let directory = absolute(directory)?;
-        let engine = options.engine.clone().map_or_else(Engine::shared, Ok)?;
+        let engine = options.chosen_engine()?;
         let (opened, store) = reply();
-        engine.core(0).spawn(move |disk| supervise(disk, engine, directory, options, opened));
+        engine.core(0).spawn(move |disk| run(disk, engine, directory, options, opened));
         store.await
     }
 
@@ -92,17 +88,11 @@ impl Store {
     fn start_region(&self, running: &mut Running, id: RegionId, exists: bool) -> Pending<()> {
         let Shared { directory, options, engine, turns, .. } = &*self.0;
         let (directory, options, turns) = (directory.clone(), options.clone(), turns.clone());
-        let ((mailbox, mut inbox), (ready, opened)) = (mailbox(options.queue_bytes), reply());
+        let ((mailbox, inbox), (ready, opened)) = (mailbox(options.queue_bytes), reply());
         let core = engine.core(engine.place(1));
         let task = core.spawn(move |disk| async move {
-            let turn = turns.acquire().await;
-            let owner = Box::pin(Owner::open(Folder::new(disk, &directory, id), options, exists)).await;
-            drop(turn);
-            ready.send(owner.as_ref().map(drop).map_err(Error::clone));
-            let mut owner = owner?;
-            drive(&mut owner, &mut inbox).await;
-            let _turn = turns.acquire().await;
-            Box::pin(owner.close()).await
+            let open = Box::pin(Owner::open(Folder::new(disk, &directory, id), options, exists));
+            turns.run(open, ready, inbox, Owner::close).await
         });
         // The receiver outlives every sender, but for a simulated crash.
         let _ = running.tasks.send(task);
@@ -144,7 +134,7 @@ impl fmt::Debug for Store {
 }
 
 /// Holds the lock from before the first region opens until the last has closed.
-async fn supervise(disk: Disk, engine: Engine, directory: PathBuf, options: Options, opened: Reply<Store>) {
+async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, opened: Reply<Store>) {
     let locked = async {
         if !options.create && !is_store(&disk, &directory).await? {
             return Err(Error::NotFound { what: "table log", path: directory.clone() });
@@ -159,32 +149,12 @@ async fn supervise(disk: Disk, engine: Engine, directory: PathBuf, options: Opti
     };
     let ((closed, closing), (sender, mut tasks)) = (Closing::new(), mpsc::unbounded_channel());
     let io_mode = engine.io_mode(is_direct && options.segment_bytes.is_multiple_of(BLOCK_BYTES as u64));
-    let (turns, running) = (Arc::new(Semaphore::new(CONCURRENT_OPENS)), Mutex::new(None));
+    let (turns, running) = (Arc::new(Turns::new()), Mutex::new(None));
     let store = Store(Arc::new(Shared { directory, options, io_mode, engine, turns, running, closing }));
 
     let mut running = Running { regions: BTreeMap::new(), tasks: sender };
     let openings: Vec<_> = regions.into_iter().map(|id| store.start_region(&mut running, id, true)).collect();
     *store.running() = Some(running);
-    let mut recovered = Ok(());
-    for opening in openings {
-        recovered = recovered.and(opening.await);
-    }
-    // A failed open is answered only when the lock is free again.
-    let failed = match recovered.map(move |()| store) {
-        Ok(store) => {
-            opened.send(Ok(store));
-            None
-        }
-        Err(error) => Some((opened, error)),
-    };
-    let mut result = Ok(());
-    while let Some(task) = tasks.recv().await {
-        // The lock must outlast the other regions even if one has panicked.
-        result = result.and(AssertUnwindSafe(task).catch_unwind().await.unwrap_or(Err(Error::Closed)));
-    }
-    drop(lock);
-    closed.send(result);
-    if let Some((opened, error)) = failed {
-        opened.send(Err(error));
-    }
+    let tasks = stream::poll_fn(|context| tasks.poll_recv(context));
+    supervise(store, lock, openings, tasks, opened, closed).await;
 }

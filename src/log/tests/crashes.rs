@@ -8,7 +8,7 @@ use futures_util::future::{LocalBoxFuture, MaybeDone, maybe_done};
 
 use super::oracle::{Answer, Op, Oracle, record};
 use super::{DIRECTORY, options, read_offline, verify_offline};
-use crate::disk::sim::{Crash, Faults, Sabotage, SimDisk};
+use crate::disk::sim::{Crash, Sabotage, SimDisk};
 use crate::log::{Options, Partition, Store};
 use crate::runtime::sim::simulate;
 use crate::runtime::{Engine, yield_to_tasks};
@@ -249,21 +249,9 @@ fn scenario(seed: u64, sabotage: Option<Sabotage>) -> u64 {
         next_tag: 0,
         session: 1,
     };
-    let is_faulty = rng.bool();
-    for _ in 0..CRASHES_PER_SEED {
-        let mut chance = |odds: &[f64]| if is_faulty { odds[rng.usize(..odds.len())] } else { 0.0 };
-        sim.set_faults(Faults {
-            io_error: chance(&[0.0, 0.0, 0.005]),
-            no_space: chance(&[0.0, 0.01, 0.05]),
-            short_write: chance(&[0.0, 0.5]),
-        });
-        // Early deaths fall within recovery.
-        let steps = if rng.u8(..4) == 0 { 60 } else { 500 };
-        sim.die_after(rng.u64(..steps));
-        simulate(&sim, async |engine| world.live(engine).await);
-        sim.restart(if rng.u8(..3) == 0 { Crash::Process } else { Crash::Power });
-    }
-    sim.set_faults(Faults::default());
+    let is_faulty = seeds::crash_repeatedly(&sim, &mut rng, CRASHES_PER_SEED, || {
+        simulate(&sim, async |engine| world.live(engine).await)
+    });
     world.finish(is_faulty);
     CRASHES_PER_SEED
 }

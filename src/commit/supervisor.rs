@@ -1,0 +1,78 @@
+//! The life of a store that has several logs, each a task of its own, under one lock.
+
+use std::panic::AssertUnwindSafe;
+
+use futures_util::{FutureExt, Stream, StreamExt};
+use tokio::sync::Semaphore;
+
+use super::closing::Closed;
+use super::driver::{Owner, drive};
+use super::mailbox::Inbox;
+use super::pending::{Pending, Reply};
+use crate::disk::File;
+use crate::error::{Error, Result};
+use crate::runtime::Task;
+
+/// Logs that open or close at once, which bounds the descriptors that takes.
+const CONCURRENT_OPENS: usize = 8;
+
+/// Shared by the logs of one store.
+pub(crate) struct Turns(Semaphore);
+
+impl Turns {
+    pub fn new() -> Self {
+        Self(Semaphore::new(CONCURRENT_OPENS))
+    }
+
+    /// Opens a log, tells `ready` how that went, serves `inbox` to its end, and closes the log.
+    pub async fn run<O: Owner>(
+        &self,
+        open: impl Future<Output = Result<O>>,
+        ready: Reply<()>,
+        mut inbox: Inbox<O::Request>,
+        close: impl AsyncFnOnce(O) -> Result<()>,
+    ) -> Result<()> {
+        let turn = self.0.acquire().await;
+        let owner = open.await;
+        drop(turn);
+        ready.send(owner.as_ref().map(drop).map_err(Error::clone));
+        let mut owner = owner?;
+        drive(&mut owner, &mut inbox).await;
+        let _turn = self.0.acquire().await;
+        Box::pin(close(owner)).await
+    }
+}
+
+/// Answers `opened` with `store` once its logs are `ready`, and holds `lock` until their `tasks` have
+/// ended. Dropping the store must end them.
+pub(crate) async fn supervise<S>(
+    store: S,
+    lock: File,
+    ready: Vec<Pending<()>>,
+    mut tasks: impl Stream<Item = Task<Result<()>>> + Unpin,
+    opened: Reply<S>,
+    closed: Closed,
+) {
+    let mut recovered = Ok(());
+    for log in ready {
+        recovered = recovered.and(log.await);
+    }
+    // A failed open is answered only when the lock is free again.
+    let failed = match recovered.map(move |()| store) {
+        Ok(store) => {
+            opened.send(Ok(store));
+            None
+        }
+        Err(error) => Some((opened, error)),
+    };
+    let mut result = Ok(());
+    while let Some(task) = tasks.next().await {
+        // The lock must outlast the other logs even if one has panicked.
+        result = result.and(AssertUnwindSafe(task).catch_unwind().await.unwrap_or(Err(Error::Closed)));
+    }
+    drop(lock);
+    closed.send(result);
+    if let Some((opened, error)) = failed {
+        opened.send(Err(error));
+    }
+}
