@@ -7,8 +7,6 @@ use std::path::{Path, PathBuf};
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// These sit above the table, and nothing in it may import them but for its tests.
 const ABOVE: [&str; 4] = ["lib", "main", "internals", "seeds"];
-/// Errors name ids, and messages carry stored records.
-const EXCEPTIONS: [(&str, &str); 2] = [("error", "ids"), ("wire", "format")];
 
 struct Layers {
     /// Each module's row, from the top.
@@ -69,9 +67,8 @@ impl Layers {
         let to_root = "super::".repeat(depth);
         let paths = code.split("crate::").skip(1).chain(code.split(&to_root).skip(1));
         let modules = paths.flat_map(heads).map(|name| self.exports.get(name).map_or(name, String::as_str));
-        let is_allowed = |module: &str| module == own || EXCEPTIONS.contains(&(own, module));
         let is_upward = |module: &str| self.rows.get(module).is_some_and(|row| row <= own_row);
-        modules.filter(|module| is_upward(module) && !is_allowed(module)).map(str::to_owned).collect()
+        modules.filter(|module| is_upward(module) && *module != own).map(str::to_owned).collect()
     }
 }
 
