@@ -73,6 +73,8 @@ pub(super) struct Owner {
     background: Background,
     last: Option<(End, Stage)>,
     damage: Option<Error>,
+    /// The sequence that the first record must have, until one is durable.
+    resumes_at: Option<u64>,
     next_number: u64,
     /// After all that is staged, and after all that is durable.
     next_sequence: Option<u64>,
@@ -107,6 +109,7 @@ impl Owner {
             background: Background::new(),
             last: recovered.last.map(|end| (end, Stage::Recovered)),
             damage: recovered.damage,
+            resumes_at: recovered.resumes_at,
             next_sequence: recovered.next_sequence,
             durable_sequence: recovered.next_sequence,
             transactions: recovered.numbering.clone(),
@@ -263,8 +266,22 @@ impl Owner {
         self.when_durable(Waiter::Numbered(next));
     }
 
+    /// Refuses a first record at which a database would give up the whole log.
+    fn check_resumes(&self, record: &[u8]) -> Result<()> {
+        let is_first = self.tail.appender.as_ref().is_none_or(|it| it.end() == it.durable_end());
+        match self.resumes_at {
+            Some(next) if is_first && !batch::header(record).is_ok_and(|(sequence, _)| sequence == next) => {
+                Err(Error::invalid(format!(
+                    "an earlier log ends torn, so a database replays nothing more unless the next record is the batch with sequence {next}"
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
     async fn append(&mut self, record: Bytes) -> Result<Position> {
         self.prepare().await?;
+        self.check_resumes(&record)?;
         let position = self.stage(&record)?;
         // The next open would take it for a batch too.
         if let Ok(batch) = WriteBatch::parse(record) {
@@ -393,6 +410,7 @@ impl commit::Owner for Owner {
     async fn committed(&mut self, result: Result<Commit>) {
         match result {
             Ok(commit) => {
+                self.resumes_at = None;
                 self.last.iter_mut().for_each(|(end, _)| end.offset = commit.end);
                 while let Some(waiter) = self.tail.next_durable() {
                     self.answer(waiter, Ok(()));

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::cursor::{Cursor, Plan};
-use super::event::{Event, Recovery};
+use super::event::{Dropped, Event, Recovery};
 use super::layout::{Folder, LogFile, SPARE, database_number, is_table, number_in, numbered};
 use super::missing::find_missing;
 use super::numbering::Numbering;
@@ -32,6 +32,8 @@ pub(super) struct Recovered {
     pub next_sequence: Option<u64>,
     /// Knows the transactions that are prepared and undecided.
     pub numbering: Numbering,
+    /// The sequence that the next record must have, if a replay is stopped until that comes.
+    pub resumes_at: Option<u64>,
     pub spares: Vec<u64>,
 }
 
@@ -55,6 +57,7 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
         next_number: numbers.max().unwrap_or(0).saturating_add(1),
         next_sequence: current_side.map(|side| side.next_sequence).filter(|&next| next > 0),
         numbering: Numbering::default(),
+        resumes_at: None,
         spares: entries.iter().filter_map(|entry| numbered(&entry.name, SPARE)).collect(),
     };
     for (index, log) in logs.iter().rev().enumerate() {
@@ -92,23 +95,25 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     let mut stop = None;
     if has_batches && live.len() > 1 && recovered.damage.is_none() {
         let (numbering, stopped_by) = replay(folder, live, recovered.last).await?;
-        stop = stopped_by.map(|error| (numbering.next, error));
+        stop = stopped_by.map(|dropped| (numbering.next, dropped.to_error()));
         if numbering.next.is_some() {
             recovered.next_sequence = recovered.next_sequence.max(numbering.next);
             recovered.numbering = numbering;
         }
     }
     let Numbering { next, lacks_prepare, .. } = recovered.numbering;
+    let least = least.max(recovered.next_sequence.unwrap_or(0));
     if !has_tables {
         recovered.next_sequence = recovered.next_sequence.max(Some(1));
     } else if lacks_prepare && current_side.map(|side| side.next_sequence) <= next {
         // The transaction was flushed, so only the tables know how many sequences it took.
         recovered.next_sequence = None;
     }
-    recovered.next_sequence = recovered.next_sequence.map(|next| next.max(least)).max(first_sequence);
+    recovered.next_sequence = recovered.next_sequence.max(first_sequence).map(|next| next.max(least));
 
     // A replay that has stopped resumes only at a log that continues its sequence.
-    let stop = stop.filter(|(next, _)| next.is_none() || *next != recovered.next_sequence);
+    let continued = stop.take_if(|(next, _)| next.is_some() && *next == recovered.next_sequence);
+    recovered.resumes_at = continued.and_then(|(next, _)| next);
     let missing = find_missing(folder, side.unwrap_or_default(), &logs).await?.into_iter().next();
     recovered.damage = recovered.damage.or(stop.map(|(_, error)| error)).or(missing.map(|it| it.error));
     Ok(recovered)
@@ -116,16 +121,16 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
 
 /// Replays the live logs as a database would by default, once the last is cut at its end. Returns
 /// how far the sequences got, and the flaw at which the replay is stopped, if it is.
-async fn replay(
+pub(super) async fn replay(
     folder: &Folder,
     logs: Vec<LogFile>,
     last: Option<End>,
-) -> Result<(Numbering, Option<Error>)> {
+) -> Result<(Numbering, Option<Dropped>)> {
     let plan = Plan { logs: logs.into(), limit: last.map(|end| end.offset), ..Plan::default() };
     let (mut cursor, mut stop) = (Cursor::new(folder.clone(), plan.replayed(Recovery::PointInTime)), None);
     while let Some(event) = cursor.next().await {
         match event? {
-            Event::Dropped(dropped) if cursor.is_stopped => stop = stop.or(Some(dropped.to_error())),
+            Event::Dropped(dropped) if cursor.is_stopped => stop = stop.or(Some(dropped)),
             _ => stop = None,
         }
     }

@@ -9,6 +9,7 @@ use super::cursor::{Cursor, Plan};
 use super::event::{Dropped, Event, Loss};
 use super::inspector::Inspector;
 use super::layout::{Folder, LOCK_FILE, LOG, LogFile, SIDE_FILE};
+use super::recovery::replay;
 use super::survey::survey;
 use crate::disk::{Access, Disk, File, Spool};
 use crate::error::{Error, Result};
@@ -131,12 +132,21 @@ impl<'a> Repair<'a> {
         for _ in 0..=logs.len() {
             let (plan, known) = (view.plan(disk).await?, steps.len());
             let report = survey(&folder, plan.clone(), &mut self.progress).await?;
+            // Old contents are harmless, unless a replay stops at them for good.
+            let live: Vec<_> = plan.logs.iter().filter(|log| !log.archived).cloned().collect();
+            let has_stale = report.dropped.iter().any(|it| it.loss == Loss::Stale);
+            let stop = match has_stale && plan.expects_batches {
+                true => replay(&folder, live, None).await?.1,
+                false => None,
+            };
             for log in &plan.logs {
                 let dropped: Vec<_> = report.dropped.iter().filter(|it| *it.path == *log.path).collect();
-                let Some(&first) = dropped.iter().find(|it| matches!(it.loss, Loss::Damage | Loss::TornTail))
-                else {
-                    continue;
+                let is_stop =
+                    plan.logs.back() != Some(log) && stop.as_ref().is_some_and(|it| *it.path == *log.path);
+                let is_harmful = |it: &&&Dropped| {
+                    matches!(it.loss, Loss::Damage | Loss::TornTail) || (is_stop && it.loss == Loss::Stale)
                 };
+                let Some(&first) = dropped.iter().find(is_harmful) else { continue };
                 if apply {
                     rewrite(&folder, log, &plan).await?;
                 }

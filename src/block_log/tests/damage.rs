@@ -165,6 +165,54 @@ fn nothing_is_appended_that_damage_in_an_earlier_log_would_keep_from_being_repla
     }
 }
 
+fn numbered(sequence: u64) -> crate::Bytes {
+    WriteBatch { sequence: Sequence(sequence), ..batch(sequence) }.encode()
+}
+
+fn last_replayed(sim: &SimDisk) -> u64 {
+    replay(sim, Recovery::PointInTime).unwrap().pop().unwrap().batch().unwrap().sequence.0
+}
+
+#[test]
+fn after_an_earlier_log_that_ends_torn_only_the_batch_that_continues_it_comes_first() {
+    let (sim, options) = (filled(&Options::new(), 6, true), Options::new());
+    sim.put(file("block-log.side"), None);
+    sim.put(file("MANIFEST-000002"), Some(b""));
+    sim.edit(file("000004.log"), |bytes| bytes.truncate(550));
+    sim.put(file("000005.log"), Some(b""));
+    live(&sim, &options, async |store| {
+        for wrong in [numbered(9), "plain".into()] {
+            assert!(store.append(wrong).await.unwrap_err().to_string().contains("sequence 6"));
+        }
+        store.append_batch([numbered(6), numbered(9)]).await.unwrap();
+        store.append(numbered(20)).await.unwrap();
+    });
+    assert_eq!(last_replayed(&sim), 20);
+}
+
+#[test]
+fn repair_clears_old_contents_only_where_a_replay_would_stop_at_them() {
+    for (continued_at, steps) in [(4, 0), (7, 1)] {
+        let options = Options::new().recyclable(true);
+        let sim = filled(&options, 9, true);
+        let old = sim.files()[&file("000004.log")].clone();
+        sim.put(file("000004.log"), None);
+        sim.put(file("block-log.side"), None);
+        live(&sim, &options.clone().first_number(LogNumber(8)), async |store| {
+            fill(&store, 1..=3).await;
+            store.roll().await.unwrap();
+            store.append(numbered(continued_at)).await.unwrap();
+            store.close().await.unwrap();
+        });
+        sim.edit(file("000008.log"), |bytes| bytes.extend(&old[bytes.len()..]));
+        let is_refused = live(&sim, &options, async |store| store.status().await.unwrap().failure.is_some());
+        let done = block_on(Repair::new(DIRECTORY).run(&sim.disk(), true)).unwrap();
+        assert_eq!((is_refused, done.len()), (steps == 1, steps));
+        live(&sim, &options, async |store| fill(&store, continued_at + 1..=continued_at + 1).await);
+        assert_eq!(last_replayed(&sim), continued_at + 1);
+    }
+}
+
 #[test]
 fn damage_in_an_archived_log_or_among_plain_records_stops_no_append() {
     let options = Options::new().log_bytes(1000).archive(true);

@@ -62,4 +62,8 @@ fn only_the_tables_know_the_sequence_after_a_commit_whose_prepare_was_flushed() 
     sim.put(file("000004.log"), None);
     sim.put(file("000009.sst"), Some(b""));
     assert_eq!(live(&sim, &Options::new(), async |store| next_sequence(&store).await), None);
+    for (given, next) in [(2, 6), (9, 9)] {
+        let options = Options::new().first_sequence(Sequence(given));
+        assert_eq!(live(&sim, &options, async |store| next_sequence(&store).await), Some(next));
+    }
 }
