@@ -130,10 +130,11 @@ impl Record {
         let Prefix { request_id, header, length, checksum, .. } = Prefix::expect(bytes, id)?;
         let data_end = PREFIX_BYTES + length as usize;
         let trailer = bytes.get(data_end..data_end + 4).ok_or(Flaw::Cut)?;
-        if crc32fast::hash(&bytes[..data_end]).to_be_bytes() != trailer {
+        let (of_record, of_data) = checksums(&bytes[..data_end]);
+        if of_record.to_be_bytes() != trailer {
             return Err(Flaw::Checksum);
         }
-        if crc32fast::hash(&bytes[PREFIX_BYTES..data_end]) != checksum {
+        if of_data != checksum {
             return Err(Flaw::DataChecksum);
         }
         Ok(Self {
@@ -143,5 +144,33 @@ impl Record {
             checksum,
             data: bytes.slice(PREFIX_BYTES..data_end),
         })
+    }
+}
+
+/// The checksums of a prefix with its data, and of the data alone.
+fn checksums(body: &[u8]) -> (u32, u32) {
+    /// From here on, deriving one from the other is quicker than a second pass.
+    const LONG_BYTES: usize = 4096;
+    if body.len() < LONG_BYTES {
+        return (crc32fast::hash(body), crc32fast::hash(&body[PREFIX_BYTES..]));
+    }
+    let (mut record, mut data) = (crc32fast::Hasher::new(), crc32fast::Hasher::new());
+    record.update(&body[..PREFIX_BYTES]);
+    data.update(&body[PREFIX_BYTES..]);
+    record.combine(&data);
+    (record.finalize(), data.finalize())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_checksums_are_those_of_plain_passes_at_any_length() {
+        let mut bytes = vec![0; 70_000];
+        fastrand::Rng::with_seed(1).fill(&mut bytes);
+        for body in [PREFIX_BYTES, 4095, 4096, 4097, 70_000].map(|len| &bytes[..len]) {
+            assert_eq!(checksums(body), (crc32fast::hash(body), crc32fast::hash(&body[PREFIX_BYTES..])));
+        }
     }
 }
