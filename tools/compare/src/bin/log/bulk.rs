@@ -12,6 +12,7 @@ use galop::{Bytes, EngineOptions, block_on};
 use galop_compare::stats::Spread;
 use galop_compare::{Result, noise};
 use memmap2::{Advice, MmapMut};
+use rustix::fs::OFlags;
 
 use crate::galop_log::Galop;
 use crate::{RECORD_BYTES, Setup};
@@ -19,6 +20,8 @@ use galop_compare::contender::{Contender, Round, take_turns};
 use galop_compare::report::Table;
 
 const TURN_BYTES: usize = 256 << 20;
+/// Reading is so much quicker that a turn of one pass would mostly time its start.
+const READ_PASSES: usize = 4;
 const LARGE_RECORD_BYTES: usize = 64 << 10;
 const TRANSFER_BYTES: usize = 4 << 20;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
@@ -64,13 +67,24 @@ fn huge_pages() -> Result<MmapMut> {
     Ok(memory)
 }
 
-/// Direct transfers of 4 MiB, one after another. Writes go to a new file and are synced once.
-fn raw(path: &Path, memory: &mut [u8], is_write: bool) -> Result<usize> {
+#[derive(Clone, Copy, PartialEq)]
+enum Transfer {
+    Read,
+    /// To a new file, which is synced once at the end.
+    Write,
+    /// To a new file, each durable before the next, as a log's must be.
+    DurableWrite,
+}
+
+/// Direct transfers of 4 MiB, one after another.
+fn raw(path: &Path, memory: &mut [u8], kind: Transfer) -> Result<usize> {
+    let is_write = kind != Transfer::Read;
+    let flags = if kind == Transfer::DurableWrite { OFlags::DIRECT | OFlags::DSYNC } else { OFlags::DIRECT };
     let file = File::options()
         .read(true)
         .write(true)
         .create_new(is_write)
-        .custom_flags(rustix::fs::OFlags::DIRECT.bits() as i32)
+        .custom_flags(flags.bits() as i32)
         .open(path)?;
     let start = memory.as_ptr().align_offset(HUGE_PAGE_BYTES);
     let buffer = &mut memory[start..][..TRANSFER_BYTES];
@@ -87,18 +101,25 @@ pub fn bandwidth(setup: &Setup) -> Result<Table> {
     let open =
         |name: &str| Galop::open(&setup.directory.join(name), EngineOptions::new(), 1, TURN_BYTES as u64);
     let (written, large, small) = (open("written")?, open("large")?, open("small")?);
-    let (source, target) = (setup.directory.join("source"), setup.directory.join("target"));
-    let (mut read_memory, mut write_memory) = (huge_pages()?, huge_pages()?);
-    raw(&source, &mut read_memory, true)?;
+    let (source, mut memory) = (setup.directory.join("source"), huge_pages()?);
+    raw(&source, &mut memory, Transfer::Write)?;
     block_on(fill(&large.log, LARGE_RECORD_BYTES, TURN_BYTES))?;
     block_on(fill(&small.log, RECORD_BYTES, TURN_BYTES))?;
-    let never = AtomicBool::new(false);
-    let mut contenders = [
-        Contender::new("direct write", |_| {
-            let round = transfer(|| raw(&target, &mut write_memory, true));
+    let raw_writer = |name, kind| {
+        let (target, mut memory) = (setup.directory.join("target"), huge_pages()?);
+        Result::Ok(Contender::new(name, move |_| {
+            let round = transfer(|| raw(&target, &mut memory, kind));
             std::fs::remove_file(&target)?;
             round
-        }),
+        }))
+    };
+    let read = |galop: &Galop| {
+        let pass = |_| block_on(read_through(galop.log.read_range(..), &AtomicBool::new(false)));
+        transfer(|| (0..READ_PASSES).map(pass).sum())
+    };
+    let mut contenders = [
+        raw_writer("direct write, synced once", Transfer::Write)?,
+        raw_writer("direct write, synced every 4 MiB", Transfer::DurableWrite)?,
         Contender::new("galop, append 64 KiB records", |_| {
             let round = transfer(|| {
                 block_on(fill(&written.log, LARGE_RECORD_BYTES, TURN_BYTES)).map(|()| TURN_BYTES)
@@ -106,24 +127,19 @@ pub fn bandwidth(setup: &Setup) -> Result<Table> {
             block_on(written.log.purge_to_size(0))?;
             round
         }),
-        Contender::new("direct read", |_| transfer(|| raw(&source, &mut read_memory, false))),
-        Contender::new("galop, read 64 KiB records", |_| {
-            transfer(|| block_on(read_through(large.log.read_range(..), &never)))
+        Contender::new("direct read", |_| {
+            transfer(|| (0..READ_PASSES).map(|_| raw(&source, &mut memory, Transfer::Read)).sum())
         }),
-        Contender::new("galop, read 256-byte records", |_| {
-            transfer(|| block_on(read_through(small.log.read_range(..), &never)))
-        }),
+        Contender::new("galop, read 64 KiB records", |_| read(&large)),
+        Contender::new("galop, read 256-byte records", |_| read(&small)),
     ];
     take_turns(&mut contenders, Duration::ZERO, setup.duration)?;
     let mut table = Table::default();
-    for (contender, disk) in contenders.iter().zip([0, 0, 2, 2, 2]) {
-        let rates = contender.rates();
+    for (contender, disk) in contenders.iter().zip([0, 0, 0, 3, 3, 3]) {
+        let (rates, disk) = (contender.rates(), contenders[disk].rates());
         table.add(
             &contender.name,
-            [
-                ("MB/s of data", Spread::of(&rates)),
-                ("/ disk", Spread::of_ratios(&rates, &contenders[disk].rates())),
-            ],
+            [("MB/s of data", Spread::of(&rates)), ("/ disk", Spread::of_ratios(&rates, &disk))],
         );
     }
     Ok(table)

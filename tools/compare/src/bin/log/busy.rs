@@ -7,6 +7,7 @@ use galop::{EngineOptions, Preference};
 use galop_compare::Result;
 use galop_compare::contender::{Contender, on_threads, take_turns};
 use galop_compare::report::Table;
+use galop_compare::stats::Spread;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::galop_log::Galop;
@@ -50,9 +51,10 @@ pub fn run(setup: &Setup) -> Result<Table> {
         ];
         contenders.extend(peers.iter().map(|peer| Contender::new(peer.name(), |turn| peer.threads(1, turn))));
         while_busy(cpu, || take_turns(&mut contenders, Duration::from_millis(100), setup.duration / 3))?;
-        for contender in &contenders[1..] {
-            let ratio = |share, rounds| contender.quantile_ratio(&contenders[0], share, rounds);
-            let cells = [("median / floor", ratio(0.5, 1)), ("p99 / floor", ratio(0.99, 4))];
+        // The floor suffers too, and erratically, so times say more than ratios.
+        for contender in &contenders {
+            let time = |share, rounds| Spread::of(&contender.quantiles(share, rounds));
+            let cells = [("median µs", time(0.5, 1)), ("p99 µs", time(0.99, 4))];
             table.add(format!("busy on {place}: {}", contender.name), cells);
         }
     }
