@@ -57,6 +57,29 @@ fn a_sector_of_zeros_is_a_torn_write_unless_the_log_was_finished() {
 }
 
 #[test]
+fn a_header_that_is_torn_at_any_byte_is_a_torn_write() {
+    for (is_recyclable, header_bytes) in [(false, 7), (true, 11)] {
+        let options = Options::new().recyclable(is_recyclable);
+        for landed_bytes in 1..header_bytes {
+            for lost in [512..1024, 512..4096, 512 - landed_bytes..512] {
+                let sim = SimDisk::new(0);
+                live(&sim, &options, async |store| {
+                    store.append(vec![0xff; 512 - landed_bytes - header_bytes]).await.unwrap();
+                    store.append(vec![0xff; 1500]).await.unwrap();
+                });
+                sim.restart(Crash::Process);
+                sim.edit(file("000004.log"), |bytes| bytes[lost.clone()].fill(0));
+                live(&sim, &options, async |store| {
+                    let failure = store.status().await.unwrap().failure;
+                    assert!(failure.is_none(), "{header_bytes}, {landed_bytes}, {lost:?}: {failure:?}");
+                    assert!(store.read_all().next().await.unwrap().is_ok());
+                });
+            }
+        }
+    }
+}
+
+#[test]
 fn zeros_with_more_than_a_group_behind_them_are_damage() {
     let sim = SimDisk::new(0);
     live(&sim, &Options::new(), async |store| {

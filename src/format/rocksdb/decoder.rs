@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use bytes::{Buf, Bytes};
 
-use super::fragment::{Header, Kind, RECYCLABLE_HEADER_BYTES};
+use super::fragment::{Header, Kind, PLAIN_HEADER_BYTES, RECYCLABLE_HEADER_BYTES};
 use super::{RECORD_LIMIT_BYTES, compression, left_in_block};
 
 /// The classes of flaw that RocksDB's recovery modes treat differently.
@@ -337,7 +337,8 @@ impl Flaw {
         let cause = "zeros stand in place of a fragment, with data after them";
         Self {
             size_bytes,
-            suspect: offset..offset + 1,
+            // The whole header: its checksum may have landed in the sector before the zeros.
+            suspect: offset..offset + PLAIN_HEADER_BYTES as u64,
             ..Self::of_sound_bytes(Class::Hole, cause, offset, 0)
         }
     }
