@@ -29,7 +29,13 @@ pub fn pin(cpu: usize) -> Result<()> {
 fn while_busy(cpu: usize, work: impl FnOnce() -> Result<()>) -> Result<()> {
     let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        let busy = scope.spawn(|| pin(cpu).map(|()| while !is_done.load(Ordering::Relaxed) {}));
+        let busy = scope.spawn(|| {
+            pin(cpu).map(|()| {
+                while !is_done.load(Ordering::Relaxed) {
+                    std::hint::black_box(())
+                }
+            })
+        });
         let result = work();
         is_done.store(true, Ordering::Relaxed);
         busy.join().map_err(|_| "the busy thread panicked")?.and(result)
