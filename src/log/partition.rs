@@ -173,7 +173,7 @@ impl Partition {
     /// The highest id given out, or `None` if there is none yet. It waits for earlier appends, so
     /// the answer holds after a crash.
     pub async fn last_id(&self) -> Result<Option<TransactionId>> {
-        self.request(0, Action::LastId).await?.await
+        self.request(Action::LastId).await?.await
     }
 
     /// Durably removes record `from` and all after it, and returns the next id.
@@ -181,7 +181,7 @@ impl Partition {
     /// # Errors
     /// [`Error::Purged`] if `from` is before the first record that is kept.
     pub async fn truncate(&self, from: TransactionId) -> Result<TransactionId> {
-        self.request(0, |reply| Action::Truncate(from, reply)).await?.await
+        self.request(|reply| Action::Truncate(from, reply)).await?.await
     }
 
     /// Durably drops the records before `id`, or all if the log is shorter, and returns the first id
@@ -208,7 +208,7 @@ impl Partition {
     }
 
     async fn purge(&self, purge: Purge) -> Result<TransactionId> {
-        self.request(0, |reply| Action::Purge(purge, reply)).await?.await
+        self.request(|reply| Action::Purge(purge, reply)).await?.await
     }
 
     /// A handle whose requests carry `session`. The first of them durably fences every lower
@@ -227,7 +227,7 @@ impl Partition {
 
     /// The session and marks that [`set_low_water_mark`](Self::set_low_water_mark) stored last.
     pub async fn session_info(&self) -> Result<SessionInfo> {
-        self.request(0, Action::SessionInfo).await?.await
+        self.request(Action::SessionInfo).await?.await
     }
 
     /// Stores this handle's session, `mark`, and the last id as the local mark. A mark above the
@@ -238,7 +238,7 @@ impl Partition {
     pub async fn set_low_water_mark(&self, mark: impl Into<Option<TransactionId>>) -> Result<()> {
         let mark = mark.into();
         check_id("a mark", mark.unwrap_or_default().0)?;
-        self.request(0, |reply| Action::SetLowWaterMark(mark, reply)).await?.await
+        self.request(|reply| Action::SetLowWaterMark(mark, reply)).await?.await
     }
 
     /// The partition's state, through any handle.
@@ -290,7 +290,7 @@ impl Partition {
                 "a session cannot change a partition's settings; use the store's own handle",
             ));
         }
-        self.request(0, |reply| Action::Configure(setting, reply)).await?.await
+        self.request(|reply| Action::Configure(setting, reply)).await?.await
     }
 
     pub(super) async fn fetch<T>(
@@ -300,18 +300,15 @@ impl Partition {
         answer: impl FnOnce(Reply<T>) -> Answer,
     ) -> Result<Pending<T>> {
         let Span { from, end, wait } = span;
-        self.request(0, |reply| {
+        self.request(|reply| {
             Action::Fetch(Box::new(Fetch { from, end, wait, truncations, answer: answer(reply) }))
         })
         .await
     }
 
-    async fn request<T>(
-        &self,
-        size_bytes: usize,
-        action: impl FnOnce(Reply<T>) -> Action,
-    ) -> Result<Pending<T>> {
-        self.queue(size_bytes, action)?.await
+    /// A request that carries no records.
+    async fn request<T>(&self, action: impl FnOnce(Reply<T>) -> Action) -> Result<Pending<T>> {
+        self.queue(0, action)?.await
     }
 
     /// Takes effect at once. Appends call it directly, so that their futures hold no record.
