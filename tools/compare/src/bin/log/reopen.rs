@@ -55,12 +55,11 @@ pub fn run(setup: &Setup) -> Result<Table> {
     take_turns(&mut contenders, Duration::ZERO, setup.duration / 4)?;
     let mut table = Table::default();
     for contender in &contenders {
-        let times = contender.quantiles(0.5, 1);
         table.add(
             &contender.name,
             [
-                ("µs to open", Spread::of(&times)),
-                ("/ 1 GiB", Spread::of_ratios(&times, &contenders[0].quantiles(0.5, 1))),
+                ("µs to open", Spread::of(&contender.quantiles(0.5, 1))),
+                ("/ 1 GiB", contender.quantile_ratio(&contenders[0], 0.5, 1)),
             ],
         );
     }

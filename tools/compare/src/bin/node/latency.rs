@@ -95,12 +95,11 @@ pub fn appends(runtime: &Runtime, targets: &[Target], directory: &Path, duration
     take_turns(&mut contenders, Duration::from_millis(100), duration)?;
     let mut table = Table::default();
     for contender in &contenders {
-        let medians = contender.quantiles(0.5, 1);
         table.add(
             &contender.name,
             [
-                ("median µs", Spread::of(&medians)),
-                ("/ floor", Spread::of_ratios(&medians, &contenders[0].quantiles(0.5, 1))),
+                ("median µs", Spread::of(&contender.quantiles(0.5, 1))),
+                ("/ floor", contender.quantile_ratio(&contenders[0], 0.5, 1)),
             ],
         );
     }
