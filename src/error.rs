@@ -73,11 +73,12 @@ pub enum Error {
         /// The last one.
         last: u64,
     },
-    /// A record store's writer stopped half way, and there is no log to recover from.
+    /// A record store's writer stopped half way, and there is no log to recover from. Or a partition
+    /// log's journal holds records that its segments lack.
     #[error("{} was not closed cleanly: {cause}", path.display())]
     #[non_exhaustive]
     Unclean {
-        /// The store's main file.
+        /// The record store's main file, or the journal.
         path: PathBuf,
         /// The sign of it.
         cause: String,

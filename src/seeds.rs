@@ -43,6 +43,17 @@ pub(crate) fn crash_repeatedly(
     sim: &SimDisk,
     rng: &mut fastrand::Rng,
     crashes: u64,
+    life: impl FnMut(),
+) -> bool {
+    crash_repeatedly_within(sim, rng, crashes, 500, life)
+}
+
+/// As [`crash_repeatedly`], for a life that may take up to `most_steps` operations of the disk.
+pub(crate) fn crash_repeatedly_within(
+    sim: &SimDisk,
+    rng: &mut fastrand::Rng,
+    crashes: u64,
+    most_steps: u64,
     mut life: impl FnMut(),
 ) -> bool {
     let is_faulty = rng.bool();
@@ -54,7 +65,7 @@ pub(crate) fn crash_repeatedly(
             short_write: chance(&[0.0, 0.5]),
         });
         // Early deaths fall within recovery.
-        let steps = if rng.u8(..4) == 0 { 60 } else { 500 };
+        let steps = if rng.u8(..4) == 0 { most_steps * 3 / 25 } else { most_steps };
         sim.die_after(rng.u64(..steps));
         life();
         sim.restart(if rng.u8(..3) == 0 { Crash::Process } else { Crash::Power });

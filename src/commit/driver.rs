@@ -35,11 +35,20 @@ pub(crate) trait Owner {
     /// Answers the requests that a group covers. After an error it must answer all that wait, and
     /// give up the appender.
     async fn committed(&mut self, result: Result<Commit>);
+
+    /// Ready when other threads or tasks have done something that the owner must
+    /// [catch up](Self::catch_up) with.
+    fn poll_news(&mut self, _context: &mut Context<'_>) -> Poll<()> {
+        Poll::Pending
+    }
+
+    async fn catch_up(&mut self) {}
 }
 
 enum Event<R> {
     Committed(Result<Commit>),
     Request(Option<R>),
+    News,
 }
 
 /// Serves `inbox` until it is closed and all that it held is durable and answered.
@@ -75,6 +84,7 @@ pub(crate) async fn drive<O: Owner>(owner: &mut O, inbox: &mut Inbox<O::Request>
                     yield_to_tasks().await;
                 }
             }
+            Event::News => owner.catch_up().await,
             Event::Request(None) => return flush(owner).await,
         }
     }
@@ -86,6 +96,9 @@ fn poll_event<O: Owner>(
     gather: &mut Gather,
     context: &mut Context<'_>,
 ) -> Poll<Event<O::Request>> {
+    if owner.poll_news(context).is_ready() {
+        return Poll::Ready(Event::News);
+    }
     let Some(appender) = owner.appender() else { return inbox.poll_receive(context).map(Event::Request) };
     loop {
         let committed = appender.poll_commit(context);

@@ -8,7 +8,7 @@
 
 use std::time::{Duration, Instant};
 
-const LONGEST_WAIT: Duration = Duration::from_micros(200);
+const LONGEST_WAIT: Duration = Duration::from_micros(500);
 const LONGEST_PAUSE_GROUPS: u32 = 256;
 /// So many requests take the core longer than a second barrier takes the disk.
 const LARGE_CROWD: u32 = 640;
@@ -50,23 +50,37 @@ impl Gather {
     /// A write that took `duration` was answered at `now`.
     pub fn answered(&mut self, now: Instant, duration: Duration) {
         let count = self.writing.saturating_add(self.staged);
-        self.expected = (self.pause == 0 && count > 1).then(|| (count, now + LONGEST_WAIT.min(duration / 2)));
+        self.expected = (self.pause == 0 && count > 1).then(|| (count, now + LONGEST_WAIT.min(duration)));
         self.pause = self.pause.saturating_sub(1);
+    }
+
+    pub fn has_requests(&self) -> bool {
+        self.staged > 0
+    }
+
+    /// Whether all the writers that are waited for have come back.
+    pub fn is_complete(&self) -> bool {
+        self.is_half() || self.expected.is_none_or(|(count, _)| self.staged >= count)
     }
 
     /// Whether to hold back what is staged.
     pub fn is_waiting(&mut self, now: impl FnOnce() -> Instant) -> bool {
-        let Some((count, until)) = self.expected else { return false };
-        if self.staged >= count {
+        self.patience(now).is_some()
+    }
+
+    /// For how much longer to hold back what is staged, if at all.
+    pub fn patience(&mut self, now: impl FnOnce() -> Instant) -> Option<Duration> {
+        let (_, until) = self.expected?;
+        if self.is_complete() {
             self.next_pause /= 4;
-        } else if now() < until {
-            return true;
+        } else if let Some(left) = until.checked_duration_since(now()).filter(|left| !left.is_zero()) {
+            return Some(left);
         } else {
             self.pause = self.next_pause;
             self.next_pause = (2 * self.next_pause + 1).min(LONGEST_PAUSE_GROUPS);
         }
         self.expected = None;
-        false
+        None
     }
 }
 
@@ -113,7 +127,7 @@ mod tests {
         let (mut gather, now, mut waits) = (Gather::default(), Instant::now(), 0);
         for _ in 0..2000 {
             waits += u32::from(arrive(&mut gather, 1, now));
-            assert!(!gather.is_waiting(|| now + WRITE / 2));
+            assert!(!gather.is_waiting(|| now + WRITE));
             gather.started();
             arrive(&mut gather, 5, now);
             gather.answered(now, WRITE);

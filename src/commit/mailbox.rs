@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
@@ -15,11 +16,13 @@ use crate::error::{Error, Result};
 const MESSAGE_OVERHEAD_BYTES: usize = 256;
 
 /// The sending side. Share it by reference.
-pub(crate) struct Mailbox<T>(Arc<Mutex<Queue<T>>>);
+pub(crate) struct Mailbox<T>(Arc<Mutex<Queue<T>>>, Arc<AtomicBool>);
 
 /// The receiving side. Dropping it closes the mailbox and drops what is in it.
 pub(crate) struct Inbox<T> {
     queue: Arc<Mutex<Queue<T>>>,
+    /// What [`Mailbox::is_idle`] answers. It changes only under the queue's lock.
+    is_idle: Arc<AtomicBool>,
     /// Messages taken under one lock. Their bytes count until all have been received.
     taken: VecDeque<T>,
     taken_bytes: usize,
@@ -54,7 +57,11 @@ pub(crate) fn mailbox<T>(capacity_bytes: usize) -> (Mailbox<T>, Inbox<T>) {
         closed_at: None,
         receiver: None,
     }));
-    (Mailbox(queue.clone()), Inbox { queue, taken: VecDeque::new(), taken_bytes: 0 })
+    let is_idle = Arc::new(AtomicBool::new(false));
+    (
+        Mailbox(queue.clone(), is_idle.clone()),
+        Inbox { queue, is_idle, taken: VecDeque::new(), taken_bytes: 0 },
+    )
 }
 
 fn lock<T>(queue: &Mutex<Queue<T>>) -> MutexGuard<'_, Queue<T>> {
@@ -85,11 +92,12 @@ impl<T> Queue<T> {
     }
 }
 
-fn close<T>(queue: &Mutex<Queue<T>>) {
+fn close<T>(queue: &Mutex<Queue<T>>, is_idle: &AtomicBool) {
     let (refused, receiver) = {
         let mut queue = lock(queue);
         let first_refused = queue.waiting.front().map_or(queue.next_ticket, |waiter| waiter.ticket);
         queue.closed_at.get_or_insert(first_refused);
+        is_idle.store(false, Ordering::Release);
         (std::mem::take(&mut queue.waiting), queue.receiver.take())
     };
     refused.into_iter().map(|waiter| waiter.waker).chain(receiver).for_each(Waker::wake);
@@ -99,8 +107,15 @@ impl<T> Mailbox<T> {
     /// Queues a message with `payload_bytes` of payload, at once. The future waits for room, and
     /// dropping it meanwhile withdraws the message. Not holding the message keeps it small.
     pub fn send(&self, message: T, payload_bytes: usize) -> Sending<'_, T> {
+        self.enqueue(message, payload_bytes, true)
+    }
+
+    fn enqueue(&self, message: T, payload_bytes: usize, is_ordered: bool) -> Sending<'_, T> {
         let size_bytes = payload_bytes + MESSAGE_OVERHEAD_BYTES;
         let mut queue = lock(&self.0);
+        if is_ordered {
+            self.1.store(false, Ordering::Release);
+        }
         let place = if queue.closed_at.is_some() {
             Place::Refused
         } else if queue.waiting.is_empty() && queue.has_room(size_bytes) {
@@ -129,9 +144,21 @@ impl<T> Mailbox<T> {
         Requesting(self.send(message(reply), payload_bytes), Some(pending))
     }
 
+    /// As [`request`](Self::request), for one that later requests may overtake.
+    pub fn request_unordered<R>(&self, message: impl FnOnce(Reply<R>) -> T) -> Requesting<'_, T, R> {
+        let (reply, pending) = reply();
+        Requesting(self.enqueue(message(reply), 0, false), Some(pending))
+    }
+
+    /// Whether the mailbox is open and its receiver has handled every message that must keep its
+    /// order. Only then may a caller take a way round it.
+    pub fn is_idle(&self) -> bool {
+        self.1.load(Ordering::Acquire)
+    }
+
     /// Refuses everything from now on, and all that still waits for room. The rest is delivered.
     pub fn close(&self) {
-        close(&self.0);
+        close(&self.0, &self.1);
     }
 
     /// The bytes queued now.
@@ -220,6 +247,7 @@ impl<T> Inbox<T> {
         let result = match self.taken.pop_front() {
             None if queue.closed_at.is_none() => {
                 queue.receiver = Some(context.waker().clone());
+                self.is_idle.store(true, Ordering::Release);
                 Poll::Pending
             }
             message => Poll::Ready(message),
@@ -232,7 +260,7 @@ impl<T> Inbox<T> {
 
 impl<T> Drop for Inbox<T> {
     fn drop(&mut self) {
-        close(&self.queue);
+        close(&self.queue, &self.is_idle);
         let unanswered = std::mem::take(&mut lock(&self.queue).admitted);
         drop(unanswered);
     }

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -54,6 +55,10 @@ pub(super) trait Backend {
     }
     /// The clock that stamps this disk's files.
     fn now(&self) -> SystemTime;
+    /// A handle that operates on a real descriptor in this disk's way, if this is a real disk.
+    fn adopt(&self, _file: &Arc<std::fs::File>) -> Option<Rc<dyn Handle>> {
+        None
+    }
 }
 
 /// An open file. Reads and writes may be short.
@@ -67,4 +72,16 @@ pub(super) trait Handle {
     fn reopen<'a>(&'a self, path: &'a Path, direct: bool) -> Op<'a, Rc<dyn Handle>>;
     /// Locks the first 128 bytes until the handle is dropped. False if someone else holds them.
     fn try_lock(&self) -> io::Result<bool>;
+    /// Whether someone else holds that lock. It works on a file that is open for reading only.
+    fn is_locked(&self) -> io::Result<bool>;
+    fn share(&self) -> Arc<dyn SharedHandle>;
+}
+
+/// An open file that can cross threads.
+pub(super) trait SharedHandle: Send + Sync {
+    /// A handle for this thread, which makes blocking system calls unless it is given a `backend`.
+    fn attach(&self, backend: Option<&dyn Backend>) -> Rc<dyn Handle>;
+    /// Fills all of `buffer` from the page cache, or returns false.
+    fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool;
+    fn now(&self) -> SystemTime;
 }

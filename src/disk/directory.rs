@@ -145,6 +145,11 @@ impl Disk {
 
     /// [`now`](Self::now) in milliseconds since 1970.
     pub fn now_ms(&self) -> i64 {
-        self.now().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_millis() as i64)
+        milliseconds(self.now())
     }
+}
+
+/// A time in milliseconds since 1970.
+pub(crate) fn milliseconds(time: SystemTime) -> i64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_millis() as i64)
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
@@ -14,7 +15,7 @@ use crate::error::{Error, Result};
 #[derive(Clone)]
 pub(crate) struct File {
     pub(super) handle: Rc<dyn Handle>,
-    pub(super) path: Rc<Path>,
+    pub(super) path: Arc<Path>,
     pub(super) alignment: usize,
 }
 
@@ -140,6 +141,11 @@ impl File {
             Ok(false) => Err(Error::Locked { path: self.path.to_path_buf() }),
             Err(cause) => Err(self.error("lock", cause)),
         }
+    }
+
+    /// Whether another description of this file holds the [lock](Self::lock).
+    pub fn is_locked(&self) -> Result<bool> {
+        self.handle.is_locked().map_err(|cause| self.error("test the lock of", cause))
     }
 
     fn error(&self, action: &'static str, cause: io::Error) -> Error {

@@ -42,6 +42,10 @@ pub(super) fn try_lock_header(file: &File) -> io::Result<bool> {
     }
 }
 
+pub(super) fn is_header_locked(file: &File) -> io::Result<bool> {
+    Ok(control(file, libc::F_OFD_GETLK, libc::F_RDLCK, HEADER)? != libc::F_UNLCK)
+}
+
 pub(super) fn unlock_header(file: &File) {
     // Closing the file does it too, only perhaps later.
     let _ = control(file, libc::F_OFD_SETLK, libc::F_UNLCK, HEADER);

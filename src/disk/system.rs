@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::fs;
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::rc::Rc;
@@ -13,7 +13,7 @@ use bytes::Bytes;
 use rustix::fs::{AtFlags, StatxFlags};
 use rustix::io::{ReadWriteFlags, retry_on_intr};
 
-use super::backend::{Access, Backend, Barrier, Entry, Handle, Op};
+use super::backend::{Access, Backend, Barrier, Entry, Handle, Op, SharedHandle};
 use super::buffer::{AlignedBuffer, BLOCK_BYTES};
 use super::locks;
 use super::ring::Ring;
@@ -49,8 +49,8 @@ impl System {
         self.ring.as_deref().filter(|ring| !ring.is_bypassed.get())
     }
 
-    fn handle(&self, file: fs::File) -> Rc<dyn Handle> {
-        Rc::new(SystemFile { system: self.clone(), file: Arc::new(file), locked: Cell::new(false) })
+    fn handle(&self, file: impl Into<Arc<fs::File>>) -> Rc<dyn Handle> {
+        Rc::new(SystemFile { system: self.clone(), file: file.into(), locked: Cell::new(false) })
     }
 
     fn on_path<T: Send + 'static>(&self, path: &Path, call: fn(&Path) -> io::Result<T>) -> Op<'static, T> {
@@ -117,6 +117,10 @@ impl Backend for System {
 
     fn now(&self) -> SystemTime {
         SystemTime::now()
+    }
+
+    fn adopt(&self, file: &Arc<fs::File>) -> Option<Rc<dyn Handle>> {
+        Some(self.handle(file.clone()))
     }
 }
 
@@ -238,6 +242,32 @@ impl Handle for SystemFile {
     fn try_lock(&self) -> io::Result<bool> {
         self.locked.set(locks::try_lock_header(&self.file)?);
         Ok(self.locked.get())
+    }
+
+    fn is_locked(&self) -> io::Result<bool> {
+        locks::is_header_locked(&self.file)
+    }
+
+    fn share(&self) -> Arc<dyn SharedHandle> {
+        Arc::new(self.file.clone())
+    }
+}
+
+impl SharedHandle for Arc<fs::File> {
+    fn attach(&self, backend: Option<&dyn Backend>) -> Rc<dyn Handle> {
+        backend
+            .and_then(|backend| backend.adopt(self))
+            .unwrap_or_else(|| System::inline().handle(self.clone()))
+    }
+
+    fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let wanted = buffer.len();
+        rustix::io::preadv2(self, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
+            == Ok(wanted)
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
     }
 }
 

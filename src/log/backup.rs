@@ -5,10 +5,10 @@
 
 use std::path::Path;
 
-use super::control::Saved;
 use super::layout::{BACKUP_FILE, CONTROL_FILE, gap};
 use super::offline::{Cursor, Link, Scope, Source, summarise, survey};
 use super::request::Setting;
+use super::rules::Saved;
 use super::{Options, Partition, Record, Store};
 use crate::commit::Pending;
 use crate::disk::Disk;
@@ -197,6 +197,7 @@ impl Copier<'_> {
             return Err(Error::Truncated { from: TransactionId(verified) });
         }
         self.target.configure(Setting::Copy(saved)).await?;
+        self.source.journal_damage.clone().map_or(Ok(()), Err)?;
         self.report.records += end - first;
         Ok(end)
     }
@@ -204,6 +205,7 @@ impl Copier<'_> {
     /// Before the copy gives up its records from `from` to `held_end`: the source, which ends at
     /// `end`, must be sound there, and show no sign of having lost its end.
     async fn check_source(&mut self, from: u64, end: u64, held_end: u64) -> Result<()> {
+        self.source.journal_damage.clone().map_or(Ok(()), Err)?;
         let (first_id, links) = self.source.list().await?;
         // An assigned partition has a segment, also after a truncation.
         let is_gone = links.is_empty() && self.source.saved.slots.current.is_assigned() && end < held_end;

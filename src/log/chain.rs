@@ -3,14 +3,17 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+use std::time::SystemTime;
 
-use super::control::Saved;
 use super::fetch::View;
 use super::layout::Folder;
+use super::loan::Loan;
 use super::recovery::{CHECKPOINT_BYTES, CHECKPOINT_RECORDS, Cleanup, Recovered, recover};
+use super::rules::{Rules, Saved};
 use super::segment::{Files, Segment};
 use crate::commit::{Appender, Background, Commit};
-use crate::disk::{Access, BLOCK_BYTES, File};
+use crate::disk::{Access, File};
 use crate::error::{Error, Result};
 use crate::format::waltz::HEADER_BYTES;
 use crate::format::waltz::record::Record;
@@ -19,8 +22,10 @@ use crate::format::waltz::segment::entry_offset;
 pub(super) struct Chain {
     pub files: Rc<Files>,
     pub background: Background,
-    /// Open only between an append and the next rollover, truncation or failure.
+    /// Open only between a large append and the next small one, rollover, truncation or failure.
     pub appender: Option<Appender>,
+    /// The last segment is lent only while there is no appender.
+    pub loan: Loan,
     /// What is wrong with the log's end.
     pub damage: Option<Error>,
     segment_bytes: u64,
@@ -38,15 +43,18 @@ struct Checkpoints {
     is_running: Cell<bool>,
     due: Cell<Option<Rc<Segment>>>,
     failure: RefCell<Option<Error>>,
+    /// Woken by a failure, since callers must not go on appending without the owner.
+    owner: Cell<Option<Waker>>,
 }
 
 impl Chain {
     /// A chain that shows as empty until it is [recovered](Self::recover).
-    pub fn new(files: Rc<Files>, segment_bytes: u64) -> Self {
+    pub fn new(files: Rc<Files>, loan: Loan, segment_bytes: u64) -> Self {
         Self {
             files,
             background: Background::new(),
             appender: None,
+            loan,
             damage: None,
             segment_bytes,
             segments: Rc::default(),
@@ -92,7 +100,7 @@ impl Chain {
 
     /// The id that the next staged record gets.
     pub fn next_id(&self) -> u64 {
-        self.durable_end() + self.staged.len() as u64
+        self.loan.next_id().unwrap_or_else(|| self.durable_end() + self.staged.len() as u64)
     }
 
     pub fn view(&self, truncations: u64, chunk_bytes: u64) -> View {
@@ -103,6 +111,7 @@ impl Chain {
             truncations,
             chunk_bytes,
             newest: None,
+            cached: self.loan.cached(),
         }
     }
 
@@ -114,7 +123,12 @@ impl Chain {
     }
 
     fn is_past_limit(&self, segment_end: u64) -> bool {
-        segment_end > self.segment_bytes.max(HEADER_BYTES)
+        segment_end > self.limit_offset()
+    }
+
+    /// No record starts beyond this offset of a segment.
+    fn limit_offset(&self) -> u64 {
+        self.segment_bytes.max(HEADER_BYTES)
     }
 
     /// Adds a record to the next group. There must be [room](Self::has_room).
@@ -124,11 +138,51 @@ impl Chain {
         record.encode(appender.stage(record.stored_bytes()));
     }
 
-    /// Makes [room](Self::has_room), starting a new segment if it is due. Nothing may be staged.
+    /// Makes [room](Self::has_room) for a direct write. Nothing may be staged, or lent.
     pub async fn make_room(&mut self) -> Result<()> {
         if self.has_room() {
             return Ok(());
         }
+        let last = self.open_segment().await?;
+        let file =
+            self.files.disk.open_direct(&self.files.folder.data_path(last.first_id), Access::Write).await?;
+        self.appender = Some(Appender::open(file, last.end_offset.get(), 0).await?);
+        Ok(())
+    }
+
+    /// Lends the last segment for appends. Nothing may be staged, or lent.
+    pub async fn lend_for_appends(&mut self, rules: Rules) -> Result<()> {
+        let last = self.open_segment().await?;
+        self.loan.lend(&last, rules).await?;
+        self.loan.allow_appends(self.limit_offset());
+        Ok(())
+    }
+
+    /// Whether lending the last segment would let callers read record `id` by themselves.
+    pub fn is_recent(&self, id: u64) -> bool {
+        let is_ready = self.damage.is_none() && self.cleanup.is_none();
+        let from = self.durable_end().saturating_sub(self.loan.window as u64);
+        is_ready
+            && self
+                .segments
+                .last()
+                .is_some_and(|last| (from.max(last.first_id)..last.end_id.get()).contains(&id))
+    }
+
+    /// Lends the last segment for reading, if it is not lent yet. The appender must have nothing staged.
+    pub async fn lend_for_reads(&mut self, rules: Rules) -> Result<()> {
+        self.close_appender().await?;
+        let last = self.last().clone();
+        // A failure to read is left for the read itself to meet.
+        if last.data().await.is_ok() && self.loan.lend(&last, rules).await.is_ok() {
+            let _ = self.loan.widen(&last).await;
+        }
+        Ok(())
+    }
+
+    /// The segment for the next record, trimmed to its records. It is a new one if that is due.
+    async fn open_segment(&mut self) -> Result<Rc<Segment>> {
+        assert!(!self.loan.is_lent(), "a segment is not changed while callers share it");
         self.close_appender().await?;
         self.prepare().await?;
         let mut last = self.last().clone();
@@ -137,11 +191,7 @@ impl Chain {
             last = Segment::create(&self.files, last.end_id.get()).await?;
             Rc::make_mut(&mut self.segments).push(last.clone());
         }
-        let file =
-            self.files.disk.open_direct(&self.files.folder.data_path(last.first_id), Access::Write).await?;
-        let zero_limit = self.segment_bytes.saturating_add(BLOCK_BYTES as u64);
-        self.appender = Some(Appender::open(file, last.end_offset.get(), zero_limit).await?);
-        Ok(())
+        Ok(last)
     }
 
     fn last(&self) -> &Rc<Segment> {
@@ -152,6 +202,9 @@ impl Chain {
     async fn prepare(&mut self) -> Result<()> {
         if let Some(damage) = &self.damage {
             return Err(damage.clone());
+        }
+        if self.files.owed.borrow().is_some() {
+            return Ok(());
         }
         if self.segments.is_empty() {
             self.files.disk.create_directories(&self.files.folder.path).await?;
@@ -167,16 +220,22 @@ impl Chain {
     /// Takes note of a durable group, and returns how many records it held.
     pub fn committed(&mut self, commit: &Commit) -> u64 {
         let count = self.staged.partition_point(|&offset| offset < commit.end);
+        let offsets = self.staged.drain(..count).collect();
+        self.extend(offsets, commit.end, self.files.disk.now());
+        count as u64
+    }
+
+    /// Adds records that became durable at `time`, which start at `offsets` and end at `end_offset`.
+    pub fn extend(&mut self, offsets: Vec<u64>, end_offset: u64, time: SystemTime) {
         let last = self.last().clone();
         let (old_id, old_offset) = (last.end_id.get(), last.end_offset.get());
-        last.extend(self.staged.drain(..count), commit.end);
-        last.modified.set(self.files.disk.now());
+        last.extend(offsets.into_iter(), end_offset);
+        last.modified.set(time);
         if last.end_id.get() / CHECKPOINT_RECORDS > old_id / CHECKPOINT_RECORDS
-            || commit.end / CHECKPOINT_BYTES > old_offset / CHECKPOINT_BYTES
+            || end_offset / CHECKPOINT_BYTES > old_offset / CHECKPOINT_BYTES
         {
             self.checkpoint_soon(last);
         }
-        count as u64
     }
 
     /// One checkpoint runs at a time, and the next serves all that fell due meanwhile.
@@ -193,11 +252,25 @@ impl Chain {
                     && !error.is_shortage()
                 {
                     checkpoints.failure.replace(Some(error));
+                    checkpoints.owner.take().into_iter().for_each(Waker::wake);
                     break;
                 }
             }
             checkpoints.is_running.set(false);
         });
+    }
+
+    /// Ready when a checkpoint has failed, or when callers have made the log durable up to `wanted_id`
+    /// or up to the next checkpoint.
+    pub fn poll_news(&self, context: &Context<'_>, wanted_id: u64) -> Poll<()> {
+        if self.checkpoints.failure.borrow().is_some() {
+            return Poll::Ready(());
+        }
+        self.checkpoints.owner.set(Some(context.waker().clone()));
+        let next_multiple = |value: u64, step: u64| (value / step + 1) * step;
+        let end_offset = self.segments.last().map_or(0, |last| last.end_offset.get());
+        let wake_id = wanted_id.min(next_multiple(self.durable_end(), CHECKPOINT_RECORDS));
+        self.loan.poll_news(context, (wake_id, next_multiple(end_offset, CHECKPOINT_BYTES)))
     }
 
     pub fn take_checkpoint_failure(&self) -> Option<Error> {
@@ -218,10 +291,25 @@ impl Chain {
         }
     }
 
-    /// Waits for all that uses the files, then leaves them trimmed and fully indexed.
+    /// Ends the loan, and cuts whatever part of a failed group follows the durable records.
+    pub async fn end_failed_loan(&mut self) -> Result<()> {
+        match self.loan.end(&self.files.disk).await? {
+            Some(file) => file.cut(self.last().end_offset.get()).await.map_err(Error::into_stopped),
+            None => Ok(()),
+        }
+    }
+
+    /// Ends the loan, which must be paused with its news taken.
+    pub async fn end_loan(&mut self) -> Result<()> {
+        self.loan.end(&self.files.disk).await.map(drop)
+    }
+
+    /// Waits for all that uses the files, then leaves them durable, trimmed and fully indexed.
+    /// Nothing may be staged.
     pub async fn quiesce(&mut self) -> Result<()> {
         self.background.finished().await;
         self.files.cache.clear();
+        self.end_loan().await?;
         self.close_appender().await?;
         // An index that finds no room is completed by the next open.
         self.checkpoint().await.or_else(|error| if error.is_shortage() { Ok(()) } else { Err(error) })
@@ -246,7 +334,7 @@ impl Chain {
 
     /// Shows as empty from now on. The chain must be [quiet](Self::quiesce).
     pub fn forget(&mut self) {
-        *self = Self::new(self.files.clone(), self.segment_bytes);
+        *self = Self::new(self.files.clone(), self.loan.anew(), self.segment_bytes);
     }
 
     /// Where the segment that holds `id` must be cut to remove it: its first id and the offset.
@@ -278,7 +366,7 @@ impl Chain {
 
     /// Removes the segments that start at `first_id` or later, last first so that no gap can show.
     pub async fn remove_from(&self, first_id: u64) -> Result<()> {
-        let Files { disk, folder, cache } = &*self.files;
+        let Files { disk, folder, cache, .. } = &*self.files;
         cache.clear();
         for listed in folder.list(disk).await?.iter().rev().take_while(|listed| listed.first_id >= first_id) {
             // Entries without their segment would pass for a loss.
@@ -313,7 +401,7 @@ impl Chain {
         let keep_from = self.segments.first().map_or(first_id, |segment| segment.first_id);
         let files = self.files.clone();
         async move {
-            let Files { disk, folder, cache } = &*files;
+            let Files { disk, folder, cache, .. } = &*files;
             cache.clear();
             let mut listing = folder.list(disk).await?;
             listing.retain(|listed| listed.first_id < keep_from);

@@ -4,15 +4,15 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-use super::layout::{BACKUP_FILE, CONTROL_FILE, Folder, SIDE_FILE};
+use super::layout::{Addition, BACKUP_FILE, CONTROL_FILE, Folder, SIDE_FILE};
 use super::options::Options;
 use super::purge_mark::first_kept_id;
-use super::request::{Caller, Intent};
+use super::rules::{Caller, Rules, Saved};
 use crate::disk::{Access, Barrier, Disk, File};
 use crate::error::{Error, Refusal, Result};
 use crate::format::waltz::control::{self, ControlHeader, PARTITION_LIMIT, SessionInfo, Slot, Slots};
 use crate::format::waltz::side::{self, SideState};
-use crate::ids::{PartitionId, SessionId, TransactionId};
+use crate::ids::{PartitionId, TransactionId};
 
 /// Both files, as read.
 #[derive(Clone)]
@@ -22,39 +22,6 @@ pub(super) struct ControlFiles {
     pub has_side_file: bool,
     /// Whether the store is a backup, and its writer is something else.
     pub is_borrowed_backup: bool,
-}
-
-/// One partition's part of both files.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Saved {
-    pub slots: Slots,
-    pub side: SideState,
-    pub side_copies_agree: bool,
-}
-
-impl Saved {
-    pub fn fence(&self) -> Option<SessionId> {
-        self.side.fence.max(self.slots.current.info.session)
-    }
-
-    /// What is wrong with the spare halves of this entry, in the control file and the side file.
-    pub fn flaws(&self, directory: &Path, partition: PartitionId) -> [Option<Error>; 2] {
-        let flaw = |file, offset| {
-            let cause =
-                format!("one half of partition {partition}'s entry fails its checksum; the other is in use");
-            Error::damaged(&directory.join(file), offset, None, cause)
-        };
-        [
-            (!self.slots.is_spare_valid)
-                .then(|| flaw(CONTROL_FILE, control::slot_offset(partition, self.slots.spare))),
-            (!self.side_copies_agree).then(|| flaw(SIDE_FILE, side::entry_offset(partition))),
-        ]
-    }
-
-    /// The last id that the marks prove to have been durable.
-    pub fn durable_mark(&self) -> Option<u64> {
-        self.slots.current.info.local_low_water_mark.filter(|_| !self.side.cut_below_mark).map(|mark| mark.0)
-    }
 }
 
 /// Reads a control or side file, or enough of an overlong one to refuse it.
@@ -200,40 +167,8 @@ impl Control {
         self.saved.side
     }
 
-    fn refuse<T>(&self, reason: Refusal) -> Result<T> {
-        Err(Error::Refused { partition: self.partition, reason })
-    }
-
-    /// The session to which a request from `caller` raises the fence, whether or not it succeeds.
-    pub fn new_fence(&self, caller: Caller) -> Option<SessionId> {
-        caller
-            .session()
-            .flatten()
-            .filter(|&session| self.slot().is_assigned() && Some(session) > self.saved.fence())
-    }
-
-    /// Whether `caller` may do this now.
-    pub fn check(&self, caller: Caller, intent: Intent) -> Result<()> {
-        let (slot, side) = (self.slot(), self.side());
-        if !slot.is_assigned() {
-            return self.refuse(Refusal::Unassigned);
-        }
-        if let Some(session) = caller.session()
-            && let Some(fence) = self.saved.fence().filter(|&fence| session < Some(fence))
-        {
-            return Err(Error::Fenced { partition: self.partition, fence });
-        }
-        match (caller, intent) {
-            (Caller::Offline(_), _) if slot.is_available() => self.refuse(Refusal::NotOffline),
-            (Caller::Offline(session), _) if session != slot.info.session => {
-                self.refuse(Refusal::OfflineSession)
-            }
-            (Caller::Offline(_), _) | (Caller::Owner, Intent::Ask | Intent::Read) => Ok(()),
-            _ if !slot.is_available() => self.refuse(Refusal::Unavailable),
-            (_, Intent::Read) if side.unreadable => self.refuse(Refusal::Unreadable),
-            (_, Intent::Write) if side.unwritable => self.refuse(Refusal::Unwritable),
-            _ => Ok(()),
-        }
+    pub fn rules(&self) -> Rules {
+        Rules { partition: self.partition, saved: self.saved }
     }
 
     pub async fn set_low_water_mark(
@@ -244,10 +179,10 @@ impl Control {
     ) -> Result<()> {
         let old = self.slot().info;
         if mark < last_id {
-            return self.refuse(Refusal::MarkBelowLog);
+            return self.rules().refuse(Refusal::MarkBelowLog);
         }
         if mark < old.low_water_mark || last_id < old.local_low_water_mark {
-            return self.refuse(Refusal::MarkMovesBack);
+            return self.rules().refuse(Refusal::MarkMovesBack);
         }
         let info = SessionInfo {
             session: caller.session().unwrap_or(old.session),
@@ -280,8 +215,8 @@ impl Control {
     }
 
     /// Gives up a purge mark that no longer fits the segments.
-    pub async fn drop_stale_purge_mark(&mut self, folder: &Folder) -> Result<()> {
-        let first_id = first_kept_id(&self.disk, folder, &self.saved).await?;
+    pub async fn drop_stale_purge_mark(&mut self, folder: &Folder, owed: Option<&Addition>) -> Result<()> {
+        let first_id = first_kept_id(&self.disk, folder, &self.saved, owed).await?;
         if first_id != self.side().first_id {
             let (path, mark) = (&folder.path, self.side().first_id);
             tracing::warn!(

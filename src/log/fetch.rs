@@ -91,6 +91,8 @@ pub(super) struct View {
     pub chunk_bytes: u64,
     /// A group of the last segment that is still in memory.
     pub newest: Option<Commit>,
+    /// The last segment through the page cache, and the offset from which its bytes are likely there.
+    pub cached: Option<(File, u64)>,
 }
 
 impl View {
@@ -172,15 +174,25 @@ impl View {
             Some(&end)
                 if end <= end_offset && end.wrapping_sub(start) <= TRUSTED_CHUNK_BYTES && start < end =>
             {
-                match self.in_memory(segment, start..end) {
-                    Some(bytes) => bytes,
-                    None => data(segment).await?.read(start, (end - start) as usize).await?,
-                }
+                self.read(segment, start..end).await?
             }
             // No bytes: whoever decodes them finds a flaw, and asks for the one record.
             _ => return Ok(chunk(1, Bytes::new())),
         };
         Ok(chunk(count as u64, bytes))
+    }
+
+    async fn read(&self, segment: &Segment, offsets: Range<u64>) -> Result<Bytes> {
+        let is_last = self.segments.last().is_some_and(|last| last.first_id == segment.first_id);
+        let size_bytes = (offsets.end - offsets.start) as usize;
+        match (self.in_memory(segment, offsets.clone()), &self.cached) {
+            (Some(bytes), _) => Ok(bytes),
+            // A direct read would first wait for these pages to be written out.
+            (None, Some((file, from))) if is_last && offsets.end > *from => {
+                file.read(offsets.start, size_bytes).await
+            }
+            (None, _) => data(segment).await?.read(offsets.start, size_bytes).await,
+        }
     }
 
     fn in_memory(&self, segment: &Segment, offsets: Range<u64>) -> Option<Bytes> {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-use crate::disk::{Disk, Entry};
+use crate::disk::{Disk, Entry, File, Patch};
 use crate::error::{Error, Result};
 use crate::format::waltz::segment::{SegmentHeader, entry_count};
 use crate::format::waltz::{HEADER_BYTES, ID_LIMIT};
@@ -16,6 +16,16 @@ pub(crate) const CONTROL_FILE: &str = "waltz-storage.ctl";
 pub(super) const SIDE_FILE: &str = "galop.ctl";
 /// Marks a store as a backup that may be overwritten. Between backups it holds each partition's next id.
 pub(super) const BACKUP_FILE: &str = "galop.backup";
+
+/// The name of journal number `index`.
+pub(super) fn journal_name(index: u32) -> String {
+    format!("galop-{index}.journal")
+}
+
+pub(super) fn is_journal(name: &str) -> bool {
+    let index = name.strip_prefix("galop-").and_then(|rest| rest.strip_suffix(".journal")?.parse().ok());
+    index.is_some_and(|index| journal_name(index) == name)
+}
 
 /// One partition's directory, and what the headers in it must say.
 #[derive(Clone, Debug)]
@@ -31,6 +41,27 @@ pub(super) struct Listed {
     pub first_id: u64,
     pub data: Option<Entry>,
     pub index: Option<Entry>,
+}
+
+/// A journal's bytes for one partition's last segment.
+#[derive(Clone, Debug)]
+pub(super) struct Addition {
+    pub path: PathBuf,
+    pub patches: Vec<Patch>,
+    /// Whether the segment lacks any of them, as it may after a power cut.
+    pub is_lacking: bool,
+}
+
+impl Addition {
+    /// Any segment's `file`, as it will be once `addition` is replayed.
+    pub fn show(addition: Option<&Self>, file: File) -> File {
+        let addition = addition.filter(|addition| addition.path == file.path());
+        addition.into_iter().flat_map(|addition| addition.patches.iter().cloned()).fold(file, File::patched)
+    }
+
+    pub fn end(&self) -> u64 {
+        self.patches.last().map_or(0, Patch::end)
+    }
 }
 
 impl Listed {

@@ -2,6 +2,8 @@
 
 use bytes::Bytes;
 
+use crate::error::{Error, Result};
+use crate::format::waltz::ID_LIMIT;
 use crate::format::waltz::record::Record;
 use crate::ids::{RequestId, TransactionId};
 
@@ -67,6 +69,20 @@ impl NewRecord {
     pub(crate) fn into_record(self, id: TransactionId) -> Record {
         if self.has_id { self.record } else { Record { id, ..self.record } }
     }
+}
+
+/// Numbers `records` from `first_id` on, unless one was given another id.
+pub(super) fn assign_ids(first_id: u64, records: &mut [NewRecord]) -> Result<()> {
+    if first_id + records.len() as u64 > ID_LIMIT {
+        return Err(Error::invalid("the partition has run out of ids"));
+    }
+    for (expected, new) in (first_id..).map(TransactionId).zip(records) {
+        if new.has_id && new.record.id != expected {
+            return Err(Error::OutOfOrder { expected, given: new.record.id });
+        }
+        new.record.id = expected;
+    }
+    Ok(())
 }
 
 /// A copy of a stored record, with its id.

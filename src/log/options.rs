@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::status::Observer;
 use super::store::Store;
+use crate::commit::journal::Sizes;
 use crate::error::{Error, Result};
 use crate::format::waltz::control::PARTITION_LIMIT;
 use crate::runtime::Engine;
@@ -37,6 +38,10 @@ pub struct Options {
     pub(super) max_record_bytes: usize,
     pub(super) queue_bytes: usize,
     pub(super) open_segments: usize,
+    /// Smaller in tests, so that a ring soon wraps.
+    pub(super) journal_sizes: Sizes,
+    /// Set in tests, whose simulated engine has one core. Otherwise there is one for each core.
+    pub(super) journals: Option<u32>,
     /// Whether the writer is a backup.
     pub(super) is_backup: bool,
     pub(super) observer: Option<Arc<dyn Observer>>,
@@ -54,6 +59,8 @@ impl Default for Options {
             max_record_bytes: 16 << 20,
             queue_bytes: 8 << 20,
             open_segments: 5,
+            journal_sizes: Sizes::default(),
+            journals: None,
             is_backup: false,
             observer: None,
         }

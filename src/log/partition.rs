@@ -7,10 +7,12 @@ use std::time::Duration;
 use super::fetch::{Answer, Fetch};
 use super::new_record::NewRecord;
 use super::reader::Reader;
-use super::request::{Action, Caller, Purge, Request, Setting};
+use super::request::{Action, Purge, Receipt, Request, Setting};
+use super::rules::Caller;
 use super::status::Status;
 use super::store::Store;
-use crate::commit::{Mailbox, Pending, Reply, Requesting};
+use super::tail;
+use crate::commit::{Mailbox, Pending, Placed, Reply, Requesting, reply};
 use crate::error::{Error, Result};
 use crate::format::waltz::ID_LIMIT;
 use crate::format::waltz::control::SessionInfo;
@@ -70,9 +72,8 @@ impl Partition {
 
     /// Appends a record and returns its id once it is durable.
     pub async fn append(&self, record: impl Into<NewRecord>) -> Result<TransactionId> {
-        let queued = self.queue_record(record.into())?;
-        let pending = queued.await?;
-        pending.await
+        let placed = self.place_record(record.into())?;
+        placed.outcome().await
     }
 
     /// Appends records with consecutive ids, and returns those once all are durable.
@@ -83,15 +84,14 @@ impl Partition {
         &self,
         records: impl IntoIterator<Item: Into<NewRecord>>,
     ) -> Result<Range<TransactionId>> {
-        let queued = self.queue_batch(records)?;
-        let pending = queued.await?;
-        pending.await
+        let placed = self.place_batch(records)?;
+        placed.outcome().await
     }
 
     /// Queues a record, waiting only for room in the queue. It is how one task keeps many appends
     /// in flight, in order.
     pub async fn submit(&self, record: impl Into<NewRecord>) -> Result<Pending<TransactionId>> {
-        self.queue_record(record.into())?.await
+        self.place_record(record.into())?.pending().await
     }
 
     /// As [`submit`](Self::submit), for a [batch](Self::append_batch).
@@ -99,17 +99,21 @@ impl Partition {
         &self,
         records: impl IntoIterator<Item: Into<NewRecord>>,
     ) -> Result<Pending<Range<TransactionId>>> {
-        self.queue_batch(records)?.await
+        self.place_batch(records)?.pending().await
     }
 
-    fn queue_record(&self, record: NewRecord) -> Result<Requesting<'_, Request, TransactionId>> {
-        self.queue(self.checked_size(&record)?, |reply| Action::Append(record, reply))
+    fn place_record(&self, mut record: NewRecord) -> Result<Placed<'_, Request, TransactionId>> {
+        let size_bytes = self.checked_size(&record)?;
+        match self.stage(std::slice::from_mut(&mut record), Receipt::One) {
+            Some(staged) => Ok(staged),
+            None => self.queue(size_bytes, |reply| Action::Append(record, reply)).map(Placed::Queued),
+        }
     }
 
-    fn queue_batch(
+    fn place_batch(
         &self,
         records: impl IntoIterator<Item: Into<NewRecord>>,
-    ) -> Result<Requesting<'_, Request, Range<TransactionId>>> {
+    ) -> Result<Placed<'_, Request, Range<TransactionId>>> {
         let limit_bytes = BATCH_LIMIT_BYTES.max(self.store.0.max_record_bytes + OVERHEAD_BYTES);
         let records = records.into_iter();
         let (mut batch, mut size_bytes) = (Vec::with_capacity(records.size_hint().0.min(4096)), 0);
@@ -118,7 +122,31 @@ impl Partition {
             Error::check_size("a batch", size_bytes, limit_bytes)?;
             batch.push(record);
         }
-        self.queue(size_bytes, |reply| Action::AppendBatch(batch, reply))
+        match self.stage(&mut batch, Receipt::Batch) {
+            Some(staged) => Ok(staged),
+            None => self.queue(size_bytes, |reply| Action::AppendBatch(batch, reply)).map(Placed::Queued),
+        }
+    }
+
+    /// Stages records on this thread, if the tail is lent and no earlier request is in the mailbox.
+    /// Whatever hinders that is left for the owner to deal with, or to report.
+    fn stage<T>(
+        &self,
+        records: &mut [NewRecord],
+        receipt: fn(Reply<T>) -> Receipt,
+    ) -> Option<Placed<'_, Request, T>> {
+        if records.is_empty() || !self.mailbox().is_idle() {
+            return None;
+        }
+        let (reply, pending) = reply();
+        let staged = tail::stage(
+            self.store.journal(self.id),
+            self.id,
+            Some(self.caller),
+            records,
+            &mut Some(receipt(reply)),
+        );
+        staged.ok().map(|start| Placed::Staged(start, pending))
     }
 
     fn checked_size(&self, new: &NewRecord) -> Result<usize> {
@@ -141,7 +169,14 @@ impl Partition {
         ids: impl RangeBounds<TransactionId>,
         limit_bytes: usize,
     ) -> Result<Vec<Record>> {
-        self.fetch(bounds(ids), None, |reply| Answer::Records(limit_bytes, reply)).await?.await
+        let span = bounds(ids);
+        if let Some(from) = span.from.filter(|_| self.mailbox().is_idle())
+            && let Some(records) =
+                tail::read(self.store.journal(self.id), self.id, self.caller, from..span.end, limit_bytes)
+        {
+            return Ok(records);
+        }
+        self.fetch(span, None, |reply| Answer::Records(limit_bytes, reply)).await?.await
     }
 
     /// As [`read_batch`](Self::read_batch) for headers, counting 28 bytes for each.
@@ -300,10 +335,13 @@ impl Partition {
         answer: impl FnOnce(Reply<T>) -> Answer,
     ) -> Result<Pending<T>> {
         let Span { from, end, wait } = span;
-        self.request(|reply| {
-            Action::Fetch(Box::new(Fetch { from, end, wait, truncations, answer: answer(reply) }))
-        })
-        .await
+        let action =
+            |reply| Action::Fetch(Box::new(Fetch { from, end, wait, truncations, answer: answer(reply) }));
+        if truncations.is_none() {
+            return self.request(action).await;
+        }
+        // A reader's first request has fixed its place in the order. The others hold up no append.
+        self.mailbox().request_unordered(|reply| Request { caller: self.caller, action: action(reply) }).await
     }
 
     /// A request that carries no records.

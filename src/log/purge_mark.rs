@@ -3,8 +3,8 @@
 //! Waltz knows nothing of that file. If it has deleted or truncated the partition since, the ids
 //! below the mark may belong to acknowledged records again, which the mark must not hide.
 
-use super::control::Saved;
-use super::layout::Folder;
+use super::layout::{Addition, Folder};
+use super::rules::Saved;
 use super::scan::{IndexFile, Scanner, Step};
 use super::triage::Evidence;
 use crate::disk::{Access, Disk};
@@ -12,8 +12,13 @@ use crate::error::Result;
 use crate::format::waltz::HEADER_BYTES;
 use crate::format::waltz::segment::SegmentHeader;
 
-/// The purge mark, or if it is stale, the first id on disk.
-pub(super) async fn first_kept_id(disk: &Disk, folder: &Folder, saved: &Saved) -> Result<u64> {
+/// The purge mark, or if it is stale, the first id on disk. `owed` is what a replay has yet to add.
+pub(super) async fn first_kept_id(
+    disk: &Disk,
+    folder: &Folder,
+    saved: &Saved,
+    owed: Option<&Addition>,
+) -> Result<u64> {
     let mark = saved.side.first_id;
     if mark == 0 {
         return Ok(0);
@@ -25,6 +30,7 @@ pub(super) async fn first_kept_id(disk: &Disk, folder: &Folder, saved: &Saved) -
     let Some(holder) = holder.filter(|holder| holder.first_id < mark) else { return Ok(mark) };
 
     let file = disk.open_direct(&folder.data_path(holder.first_id), Access::Read).await?;
+    let file = Addition::show(owed, file);
     let header = SegmentHeader::decode(&file.read(0, HEADER_BYTES as usize).await?);
     let mut is_stale = header.is_ok_and(|header| header.created_ms > saved.side.purged_ms);
     if !is_stale && !saved.side.skipped && listing.last().is_some_and(|last| last.first_id == holder.first_id)

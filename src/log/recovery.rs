@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::control::Saved;
-use super::layout::{Listed, gap};
+use super::layout::{Addition, Listed, gap};
+use super::rules::Saved;
 use super::scan::{IndexFile, Scanner, Step, check_header};
 use super::segment::{CHECKPOINT_LIMIT_ENTRIES, Files, Segment};
 use super::triage::Evidence;
@@ -94,7 +94,9 @@ async fn recover_last(files: &Rc<Files>, listed: &Listed, durable_mark: Option<u
     };
     let file = disk.open_direct(&path, Access::Write).await?;
     let evidence = Evidence { sealed_end: None, durable_mark, index };
-    let mut scanner = Scanner::open(file.clone(), u64::MAX, first_id, evidence).await?;
+    let owed = files.owed.borrow().clone().filter(|owed| owed.path == path);
+    let mut scanner =
+        Scanner::open(Addition::show(owed.as_ref(), file.clone()), u64::MAX, first_id, evidence).await?;
     let header = check_header(&mut scanner.window, folder, first_id).await?;
     if is_index_ours {
         seek_to_checkpoint(&mut scanner).await?;
@@ -118,9 +120,12 @@ async fn recover_last(files: &Rc<Files>, listed: &Listed, durable_mark: Option<u
         );
     }
 
-    // Only the last group can have been left unsynced, and it is not indexed.
+    // Apart from what a journal holds, only the last group can have been left unsynced, and it is
+    // not indexed.
     if let (Some(&unindexed), Some(&last)) = (entries.get(agreed), entries.last()) {
-        file.rewrite(unindexed.max(last.saturating_sub(GROUP_LIMIT_BYTES)), end_offset).await?;
+        let from =
+            unindexed.max(last.saturating_sub(GROUP_LIMIT_BYTES)).max(owed.map_or(0, |owed| owed.end()));
+        file.rewrite(from, end_offset).await?;
     }
     file.sync().await?;
 

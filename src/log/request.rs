@@ -3,45 +3,33 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::control::Saved;
 use super::fetch::Fetch;
 use super::new_record::NewRecord;
+use super::rules::{Caller, Saved};
 use super::status::Status;
 use crate::commit::Reply;
+use crate::error::Result;
 use crate::format::waltz::control::SessionInfo;
-use crate::ids::{SessionId, TransactionId};
-
-/// On whose behalf a request is made. A session of `None` is below all others.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Caller {
-    /// The program that opened the store. It is never fenced.
-    Owner,
-    Session(Option<SessionId>),
-    Offline(Option<SessionId>),
-}
-
-impl Caller {
-    /// The session, unless this is the owner.
-    pub fn session(self) -> Option<Option<SessionId>> {
-        match self {
-            Self::Owner => None,
-            Self::Session(session) | Self::Offline(session) => Some(session),
-        }
-    }
-}
-
-/// What a request needs permission for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Intent {
-    /// Neither reads nor writes records.
-    Ask,
-    Read,
-    Write,
-}
+use crate::ids::TransactionId;
 
 pub(super) struct Request {
     pub caller: Caller,
     pub action: Action,
+}
+
+/// Where an append's ids go.
+pub(super) enum Receipt {
+    One(Reply<TransactionId>),
+    Batch(Reply<Range<TransactionId>>),
+}
+
+impl Receipt {
+    pub fn send(self, ids: Result<Range<u64>>) {
+        match self {
+            Self::One(reply) => reply.send(ids.map(|ids| TransactionId(ids.start))),
+            Self::Batch(reply) => reply.send(ids.map(|ids| TransactionId(ids.start)..TransactionId(ids.end))),
+        }
+    }
 }
 
 pub(super) enum Action {

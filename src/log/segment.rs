@@ -10,7 +10,7 @@ use std::time::SystemTime;
 
 use tokio::sync::Mutex;
 
-use super::layout::{Folder, Listed};
+use super::layout::{Addition, Folder, Listed};
 use super::scan::{IndexFile, Scanner, Step};
 use super::triage::Evidence;
 use crate::disk::{Access, Barrier, Disk, File, FileCache};
@@ -26,6 +26,16 @@ pub(super) struct Files {
     pub disk: Disk,
     pub folder: Folder,
     pub cache: FileCache,
+    /// What a replay has yet to give the last segment, because the disk is full.
+    pub owed: RefCell<Option<Addition>>,
+}
+
+impl Files {
+    /// A segment's records, for reading.
+    async fn records(&self, first_id: u64) -> Result<File> {
+        let file = self.cache.get(&self.folder.data_path(first_id), true).await?;
+        Ok(Addition::show(self.owed.borrow().as_ref(), file))
+    }
 }
 
 pub(super) struct Segment {
@@ -99,8 +109,7 @@ impl Segment {
 
     /// The records' file, for reading.
     pub async fn data(&self) -> Result<File> {
-        let Files { folder, cache, .. } = &*self.files;
-        let file = cache.get(&folder.data_path(self.first_id), true).await?;
+        let (folder, file) = (&self.files.folder, self.files.records(self.first_id).await?);
         if !self.are_headers_checked.get() {
             folder.check_header(self.first_id, &file.read(0, HEADER_BYTES as usize).await?, file.path())?;
             if folder
@@ -162,7 +171,7 @@ impl Segment {
 
     /// Opens the index for writing. If no entry is taken from it, its header is not trusted either.
     async fn open_index(&self) -> Result<File> {
-        let Files { disk, folder, cache } = &*self.files;
+        let Files { disk, folder, cache, .. } = &*self.files;
         let path = folder.index_path(self.first_id);
         let header = folder.header(self.first_id, disk.now_ms());
         let file = match disk.open(&path, Access::Write).await {
@@ -205,11 +214,11 @@ impl Segment {
         if self.is_rebuilt.get() {
             return Ok(());
         }
-        let Files { disk, folder, cache } = &*self.files;
+        let Files { disk, folder, .. } = &*self.files;
         let (end_id, end_offset) = (self.end_id.get(), self.end_offset.get());
         let index = IndexFile::open(disk, folder, self.first_id).await?;
         let evidence = Evidence { sealed_end: Some(end_id), durable_mark: None, index };
-        let file = cache.get(&folder.data_path(self.first_id), true).await?;
+        let file = self.files.records(self.first_id).await?;
         let mut scanner = Scanner::open(file, end_offset, self.first_id, evidence).await?;
         let mut entries = Vec::new();
         loop {

@@ -4,20 +4,32 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use uuid::Uuid;
 
 use super::control::{Control, ControlFiles};
-use super::layout::{CONTROL_FILE, Folder};
+use super::layout::{CONTROL_FILE, Folder, journal_name};
+use super::loan::Loan;
 use super::options::Options;
 use super::owner::Owner;
 use super::partition::Partition;
+use super::replay::Replay;
 use super::request::Request;
+use super::tail::Journal;
+use crate::commit::journal::Plan;
 use crate::commit::{Closing, Inbox, Mailbox, Reply, Turns, mailbox, reply, supervise};
 use crate::disk::{Access, Disk, absolute};
 use crate::error::{Error, Result};
+use crate::format::journal::Share;
 use crate::ids::PartitionId;
 use crate::runtime::{Core, Engine, IoMode};
+
+/// More journals than this would add barriers and files without making any disk quicker.
+const JOURNAL_LIMIT: u32 = 8;
+/// Callers can find so many of the store's newest records by themselves, shared out among its
+/// partitions, and at most `PARTITION_WINDOW` in one. Each takes 8 bytes of memory.
+const STORE_WINDOW: usize = 256 << 10;
+const PARTITION_WINDOW: usize = 16_000;
 
 /// A directory of partitions, open for writing. One process at a time can hold it.
 ///
@@ -34,6 +46,7 @@ pub(super) struct Shared {
     engine: Engine,
     pub max_record_bytes: usize,
     pub partitions: Vec<(Mailbox<Request>, Core)>,
+    journals: Vec<Journal>,
     /// Last, so that the mailboxes are closed before its drop waits.
     closing: Closing,
 }
@@ -98,6 +111,10 @@ impl Store {
         self.0.partitions.get(partition.0 as usize).map(|(_, core)| core.index())
     }
 
+    pub(super) fn journal(&self, partition: PartitionId) -> &Journal {
+        &self.0.journals[partition.0 as usize % self.0.journals.len()]
+    }
+
     /// Finishes what is queued, trims the files, completes the indexes and releases the lock.
     /// Every handle then answers [`Error::Closed`].
     ///
@@ -120,6 +137,8 @@ struct Opening {
     directory: PathBuf,
     options: Options,
     files: ControlFiles,
+    replay: Arc<Replay>,
+    journals: Vec<Journal>,
     turns: Turns,
 }
 
@@ -128,17 +147,45 @@ async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, o
     let locked = async {
         let (lock, files) = ControlFiles::open(&disk, &directory, &options).await?;
         let is_direct = disk.open_direct(&directory.join(CONTROL_FILE), Access::Read).await?.is_direct();
-        Ok((lock, files, engine.io_mode(is_direct)))
+        let replay = Arc::new(Replay::start(&disk, &directory, &files).await?);
+        Ok((lock, files, replay, engine.io_mode(is_direct)))
     };
-    let (lock, files, io_mode) = match locked.await {
+    let (lock, files, replay, io_mode) = match locked.await {
         Ok(locked) => locked,
         Err(error) => return opened.send(Err(error)),
     };
     let (key, count, max_record_bytes) =
         (files.header.key, files.header.partitions, options.max_record_bytes);
-    let opening = Arc::new(Opening { directory: directory.clone(), options, files, turns: Turns::new() });
-
     let first_core = engine.place(count as usize);
+    let journal_count = count.min(options.journals.unwrap_or(engine.cores() as u32)).min(JOURNAL_LIMIT);
+    let (mut journals, mut keepers) = (Vec::new(), Vec::new());
+    for index in 0..journal_count {
+        let (path, sizes) = (directory.join(journal_name(index)), options.journal_sizes);
+        let journal = Journal::new(sizes, engine.helper());
+        // A damaged journal keeps its name until a repair, so nothing may be created under it.
+        let plan = (!replay.is_damaged(&path)).then(|| Plan {
+            path,
+            model: directory.join(CONTROL_FILE),
+            key,
+            share: Share { index, count: journal_count },
+            sizes,
+        });
+        journals.push(journal.clone());
+        let keep = {
+            let journal = journal.clone();
+            move |disk| journal.keep(disk, plan)
+        };
+        keepers.push((journal, engine.core(first_core + index as usize).spawn(keep)));
+    }
+    let opening = Arc::new(Opening {
+        directory: directory.clone(),
+        options,
+        files,
+        replay,
+        journals: journals.clone(),
+        turns: Turns::new(),
+    });
+
     let (mut partitions, mut openings, mut tasks) = (Vec::new(), Vec::new(), Vec::new());
     for id in 0..count {
         let (core, opening) = (engine.core(first_core + id as usize), opening.clone());
@@ -148,9 +195,23 @@ async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, o
         openings.push(opened);
     }
     let (closed, closing) = Closing::new();
-    let store =
-        Store(Arc::new(Shared { directory, key, io_mode, engine, max_record_bytes, partitions, closing }));
-    supervise(store, lock, openings, stream::iter(tasks), opened, closed).await;
+    let store = Store(Arc::new(Shared {
+        directory,
+        key,
+        io_mode,
+        engine,
+        max_record_bytes,
+        partitions,
+        journals,
+        closing,
+    }));
+    drop(opening);
+    // The stream is lazy, so each journal is closed only once every partition has ended.
+    let keepers = stream::iter(keepers).map(|(journal, keeper)| {
+        journal.close();
+        keeper
+    });
+    supervise(store, lock, openings, stream::iter(tasks).chain(keepers), opened, closed).await;
 }
 
 async fn run_partition(
@@ -160,8 +221,18 @@ async fn run_partition(
     inbox: Inbox<Request>,
     ready: Reply<()>,
 ) -> Result<()> {
-    let Opening { directory, options, files, turns } = &*opening;
+    let Opening { directory, options, files, replay, journals, turns } = &*opening;
     let (folder, control) =
         (Folder::new(directory, files.header.key, id), Control::new(disk.clone(), directory, files, id));
-    turns.run(Box::pin(Owner::open(disk, folder, control, options)), ready, inbox, Owner::close).await
+    let window = PARTITION_WINDOW.min(STORE_WINDOW / files.partitions.len());
+    let loan =
+        Loan::new(journals[id.0 as usize % journals.len()].clone(), id, options.observer.clone(), window);
+    turns
+        .run(
+            Box::pin(Owner::open(disk, folder, control, loan, replay.clone(), options)),
+            ready,
+            inbox,
+            Owner::close,
+        )
+        .await
 }

@@ -1,12 +1,81 @@
 //! Waiting for a future on a plain thread.
+//!
+//! A thread that is about to sleep until its append is durable may as well make it durable itself,
+//! which saves waking another thread and being woken by it. So a future can leave a [`Job`] with the
+//! [`block_on`] that polls it.
 
-use std::pin::pin;
+use std::cell::RefCell;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 
 use super::core::is_core_thread;
+
+/// Blocking work that any thread can do.
+pub(crate) trait Job: Send + Sync {
+    /// Does the work on this thread.
+    fn run(self: Arc<Self>);
+    /// Has another thread do it.
+    fn hand_over(self: Arc<Self>);
+}
+
+thread_local! {
+    /// The waker with which a `block_on` is polling at this moment, and the jobs left during that poll.
+    static POLLING: RefCell<Option<(Waker, Vec<Arc<dyn Job>>)>> = const { RefCell::new(None) };
+}
+
+/// Leaves `job` for this thread to run before it sleeps, if `waker` is that of a [`block_on`].
+/// Under any other executor the thread may have more to do, and the job comes back.
+pub(crate) fn run_when_blocked(waker: &Waker, job: Arc<dyn Job>) -> Option<Arc<dyn Job>> {
+    let mut job = Some(job);
+    // The variable is gone while a thread that is ending runs its destructors.
+    let _ = POLLING.try_with(|polling| match &mut *polling.borrow_mut() {
+        Some((ours, jobs)) if ours.data() == waker.data() => jobs.extend(job.take()),
+        _ => {}
+    });
+    job
+}
+
+/// Collects the jobs of one poll. Those that are not run are handed over, also after a panic.
+struct Jobs {
+    /// What an enclosing `block_on` had put in [`POLLING`].
+    outer: Option<Waker>,
+}
+
+impl Jobs {
+    fn collect(waker: &Waker) -> Self {
+        let outer = POLLING.try_with(|polling| polling.replace(Some((waker.clone(), Vec::new()))));
+        // The enclosing poll cannot end before ours does, and ours may depend on its jobs.
+        let (outer, jobs) = outer.ok().flatten().unzip();
+        jobs.into_iter().flatten().for_each(Job::hand_over);
+        Self { outer }
+    }
+
+    fn take(&self) -> Vec<Arc<dyn Job>> {
+        let restored = self.outer.clone().map(|waker| (waker, Vec::new()));
+        POLLING
+            .try_with(|polling| polling.replace(restored))
+            .ok()
+            .flatten()
+            .map_or_else(Vec::new, |(_, jobs)| jobs)
+    }
+
+    /// Runs one job here. Different ones are handed over first, so that all run side by side.
+    fn run(self) {
+        let mut jobs = self.take();
+        let Some(own) = jobs.pop() else { return };
+        jobs.into_iter().filter(|job| !Arc::ptr_eq(job, &own)).for_each(Job::hand_over);
+        own.run();
+    }
+}
+
+impl Drop for Jobs {
+    fn drop(&mut self) {
+        self.take().into_iter().for_each(Job::hand_over);
+    }
+}
 
 struct Signal {
     thread: Thread,
@@ -24,8 +93,21 @@ impl Wake for Signal {
     }
 }
 
+/// Polls `future` once for a thread that has nothing else to do.
+pub(crate) fn poll_blocking<F: Future + ?Sized>(future: Pin<&mut F>, waker: &Waker) -> Poll<F::Output> {
+    let jobs = Jobs::collect(waker);
+    let poll = future.poll(&mut Context::from_waker(waker));
+    if poll.is_pending() {
+        jobs.run();
+    }
+    poll
+}
+
 /// Blocks this thread until `future` is done. It is all that a program without an executor needs
 /// to use galop.
+///
+/// While it waits for a small append, this thread may carry out the write itself. The future is not
+/// polled meanwhile, so a timer within it fires only once the disk has answered.
 ///
 /// # Panics
 /// If it would have to wait on one of galop's own cores, which would deadlock. Use `.await` there.
@@ -35,7 +117,7 @@ pub fn block_on<F: IntoFuture>(future: F) -> F::Output {
     let signal = Arc::new(Signal { thread: thread::current(), woken: AtomicBool::new(false) });
     let waker = Waker::from(signal.clone());
     loop {
-        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+        if let Poll::Ready(output) = poll_blocking(future.as_mut(), &waker) {
             return output;
         }
         while !signal.woken.swap(false, Ordering::Acquire) {

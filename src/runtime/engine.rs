@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, Once, PoisonError, Weak};
 use rustix::thread::{CpuSet, sched_getaffinity};
 
 use super::core::{Core, CoreThread};
+use super::helper::Helper;
 use super::options::{EngineOptions, Preference};
 use super::task::Task;
 use crate::disk::DirectIo;
@@ -24,6 +25,10 @@ pub(super) struct Cores {
     pub io_uring: bool,
     pub pinned: bool,
     pub next: AtomicUsize,
+    /// The CPUs for threads that are not pinned.
+    pub allowed: Option<CpuSet>,
+    /// False in a simulation on one thread.
+    pub has_helpers: bool,
 }
 
 /// How a store reaches its disk.
@@ -77,7 +82,14 @@ impl Engine {
         static SAID: [Once; 2] = [Once::new(), Once::new()];
         let io_uring = settle("io_uring", "using plain system calls", options.io_uring, no_ring, &SAID[0])?;
         let pinned = settle("CPU pinning", "leaving threads unpinned", options.pinning, no_pin, &SAID[1])?;
-        Ok(Self(Arc::new(Cores { threads, io_uring, pinned, next: AtomicUsize::new(0) })))
+        Ok(Self(Arc::new(Cores {
+            threads,
+            io_uring,
+            pinned,
+            next: AtomicUsize::new(0),
+            allowed,
+            has_helpers: true,
+        })))
     }
 
     /// How many cores there are.
@@ -93,6 +105,11 @@ impl Engine {
     /// Where a store with `logs` logs starts counting cores, so that several stores spread out.
     pub(crate) fn place(&self, logs: usize) -> usize {
         self.0.next.fetch_add(logs, Ordering::Relaxed) % self.cores()
+    }
+
+    /// A thread for a log's commits, which starts when it first has work.
+    pub(crate) fn helper(&self) -> Option<Helper> {
+        self.0.has_helpers.then(|| Helper::new(self.0.allowed))
     }
 
     pub(crate) fn io_mode(&self, direct_io: bool) -> IoMode {

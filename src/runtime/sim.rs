@@ -11,12 +11,14 @@ use super::core::{CoreThread, set_core_thread};
 use super::engine::{Cores, Engine};
 use crate::disk::sim::SimDisk;
 
-fn engine(thread: CoreThread) -> Engine {
+fn engine(thread: CoreThread, has_helpers: bool) -> Engine {
     Engine(Arc::new(Cores {
         threads: vec![thread],
         io_uring: false,
         pinned: false,
         next: AtomicUsize::new(0),
+        allowed: None,
+        has_helpers,
     }))
 }
 
@@ -25,8 +27,10 @@ fn engine(thread: CoreThread) -> Engine {
 pub(crate) fn simulate<T>(disk: &SimDisk, life: impl AsyncFnOnce(Engine) -> T) -> T {
     let runtime = tokio::runtime::Builder::new_current_thread().build().expect("it needs no resources");
     set_core_thread(true);
-    let run =
-        || LocalSet::new().block_on(&runtime, async { life(engine(CoreThread::inline(disk.disk()))).await });
+    let run = || {
+        LocalSet::new()
+            .block_on(&runtime, async { life(engine(CoreThread::inline(disk.disk()), false)).await })
+    };
     let panics = count_panics();
     let output = catch_unwind(AssertUnwindSafe(run));
     set_core_thread(false);
@@ -56,7 +60,7 @@ pub(crate) fn threaded(disk: &SimDisk) -> Engine {
         set_core_thread(true);
         let tasks = LocalSet::new();
         tasks
-            .block_on(&runtime, async { sender.send(engine(CoreThread::inline(disk.disk()))) })
+            .block_on(&runtime, async { sender.send(engine(CoreThread::inline(disk.disk()), true)) })
             .expect("the caller waits");
         runtime.block_on(tasks);
     });

@@ -69,6 +69,8 @@ pub(crate) enum Sabotage {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Counters {
     pub read_bytes: u64,
+    /// Those of them that bypassed the page cache.
+    pub direct_read_bytes: u64,
     pub written_bytes: u64,
     /// Syncs and data-sync writes.
     pub barriers: u64,
@@ -206,6 +208,16 @@ impl SimDisk {
         }
         state.names.record(NameChange { remove: Some(path.to_owned()), add });
         state.names.settle(|ticket, _| ticket >= first);
+    }
+
+    /// Inverts the bits of `mask` in one byte of a file, durably.
+    pub fn flip(&self, path: impl AsRef<Path>, offset: usize, mask: u8) {
+        let mut state = self.state();
+        let Ok(Node::File(number)) = state.node(path.as_ref()) else { panic!("the file to edit exists") };
+        let contents = &mut state.inode(number).contents;
+        let bytes = vec![contents.live.read(offset..offset + 1)[0] ^ mask];
+        contents.record(FileChange::Sector { offset, bytes });
+        contents.settle(|_, _| true);
     }
 
     /// Durably changes a file's contents.

@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::MutexGuard;
+use std::sync::{Arc, MutexGuard};
 use std::task::Poll;
 use std::time::{Duration, SystemTime};
 
@@ -13,7 +13,7 @@ use bytes::Bytes;
 
 use super::state::{FileChange, NameChange, Node, State, allocated};
 use super::{Operation, Sabotage, SimDisk};
-use crate::disk::backend::{Access, Backend, Barrier, Entry, Handle, Op};
+use crate::disk::backend::{Access, Backend, Barrier, Entry, Handle, Op, SharedHandle};
 
 /// The disk as one life of the process sees it.
 #[derive(Clone)]
@@ -115,8 +115,7 @@ impl Backend for Process {
             };
             state.counters.open_files += 1;
             state.counters.most_open_files = state.counters.most_open_files.max(state.counters.open_files);
-            let file = SimFile { process: self.clone(), inode, access, direct, locked: false.into() };
-            Ok(Rc::new(file) as Rc<dyn Handle>)
+            Ok(Arc::new(Description { process: self.clone(), inode, access, direct }).attach(None))
         })
     }
 
@@ -184,12 +183,51 @@ impl Backend for Process {
     }
 }
 
-struct SimFile {
+/// What one `open` gave. All handles that were shared from it count as one open file.
+struct Description {
     process: Process,
     inode: usize,
     access: Access,
     direct: bool,
+}
+
+struct SimFile {
+    description: Arc<Description>,
     locked: std::cell::Cell<bool>,
+}
+
+impl std::ops::Deref for SimFile {
+    type Target = Description;
+
+    fn deref(&self) -> &Description {
+        &self.description
+    }
+}
+
+impl SharedHandle for Arc<Description> {
+    fn attach(&self, _: Option<&dyn Backend>) -> Rc<dyn Handle> {
+        Rc::new(SimFile { description: self.clone(), locked: false.into() })
+    }
+
+    fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let (mut state, offset) = (self.process.disk.state(), offset as usize);
+        let found = state.inode(self.inode).contents.live.read(offset..offset + buffer.len());
+        let is_whole = found.len() == buffer.len();
+        if is_whole {
+            buffer.copy_from_slice(found);
+        }
+        is_whole
+    }
+
+    fn now(&self) -> SystemTime {
+        self.process.now()
+    }
+}
+
+impl Drop for Description {
+    fn drop(&mut self) {
+        self.process.disk.state().counters.open_files -= 1;
+    }
 }
 
 impl SimFile {
@@ -253,6 +291,7 @@ impl Handle for SimFile {
                 state.inode(self.inode).contents.live.read(offset..offset + size_bytes),
             );
             state.counters.read_bytes += data.len() as u64;
+            state.counters.direct_read_bytes += if self.direct { data.len() as u64 } else { 0 };
             Ok(data)
         })
     }
@@ -291,7 +330,9 @@ impl Handle for SimFile {
             let sabotaged = self.direct && state.sabotage == Some(Sabotage::ClearTail);
             let (len, now_ms) = (size_bytes as usize, state.now_ms);
             let inode = state.inode(self.inode);
-            assert!(inode.writes_in_flight.is_empty(), "a resize while a write is in flight");
+            let is_clear =
+                inode.writes_in_flight.iter().all(|write| write.end <= len.min(inode.contents.live.len));
+            assert!(is_clear, "a resize while a write beyond the old or the new end is in flight");
             inode.modified_ms = now_ms;
             if len >= inode.contents.live.len {
                 inode.contents.record(FileChange::Grow(len));
@@ -317,12 +358,19 @@ impl Handle for SimFile {
         }
         Ok(self.locked.get())
     }
+
+    fn is_locked(&self) -> io::Result<bool> {
+        Ok(!self.locked.get() && self.process.disk.state().inode(self.inode).locked)
+    }
+
+    fn share(&self) -> Arc<dyn SharedHandle> {
+        Arc::new(self.description.clone())
+    }
 }
 
 impl Drop for SimFile {
     fn drop(&mut self) {
         let mut state = self.process.disk.state();
-        state.counters.open_files -= 1;
         if self.locked.get() && state.life == self.process.life {
             state.inode(self.inode).locked = false;
         }

@@ -69,7 +69,7 @@ impl Cursor {
                 if let Some(link) = self.rest.next() {
                     Box::pin(self.enter(link)).await?;
                 } else if std::mem::replace(&mut is_fresh, true) {
-                    return Ok(None);
+                    return self.source.journal_damage.take().map_or(Ok(None), Err);
                 } else {
                     Box::pin(self.list()).await?;
                 }

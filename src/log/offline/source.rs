@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use uuid::Uuid;
 
@@ -12,9 +13,11 @@ use crate::format::waltz::control::{PARTITION_LIMIT, Slot, Slots};
 use crate::format::waltz::segment::SegmentHeader;
 use crate::format::waltz::side::SideState;
 use crate::ids::PartitionId;
-use crate::log::control::{ControlFiles, Saved};
-use crate::log::layout::{CONTROL_FILE, Folder, Listed, parse_name};
+use crate::log::control::ControlFiles;
+use crate::log::layout::{Addition, CONTROL_FILE, Folder, Listed, parse_name};
 use crate::log::purge_mark::first_kept_id;
+use crate::log::replay::{self, Leftover};
+use crate::log::rules::Saved;
 use crate::log::scan::{IndexFile, Scanner};
 use crate::log::triage::Evidence;
 
@@ -24,6 +27,8 @@ pub(in crate::log) struct Scope {
     pub partitions: Range<u32>,
     /// The store's directory and control files, unless the segments were copied out of it.
     pub store: Option<(PathBuf, ControlFiles)>,
+    /// The journals that a dead writer left in the store.
+    pub leftovers: Arc<[Leftover]>,
     /// The directory of the only partition in view.
     folder: Option<PathBuf>,
     /// The first id of the only segment in view.
@@ -36,6 +41,10 @@ pub(in crate::log) struct Source {
     pub disk: Disk,
     pub folder: Folder,
     pub saved: Saved,
+    /// What a journal holds that the last segment lacks, and that journal.
+    pub owed: Option<(Addition, PathBuf)>,
+    /// Damage to the partition's journal, in which its last records may have been.
+    pub journal_damage: Option<Error>,
     store: Option<PathBuf>,
     segment: Option<u64>,
 }
@@ -47,10 +56,38 @@ impl Scope {
     /// A whole store.
     pub fn store(directory: &Path, files: ControlFiles) -> Self {
         let (key, partitions) = (files.header.key, 0..files.header.partitions);
-        Self { key, partitions, store: Some((directory.to_owned(), files)), folder: None, segment: None }
+        Self {
+            key,
+            partitions,
+            store: Some((directory.to_owned(), files)),
+            leftovers: Arc::new([]),
+            folder: None,
+            segment: None,
+        }
     }
 
     pub async fn open(disk: &Disk, path: &Path) -> Result<Self> {
+        Self::find(disk, path).await?.with_leftovers(disk).await
+    }
+
+    /// This scope with the store's journals, so that it shows the records that only they hold.
+    pub async fn with_leftovers(self, disk: &Disk) -> Result<Self> {
+        let Some((directory, files)) = &self.store else { return Ok(self) };
+        let mut leftovers = Vec::new();
+        for path in replay::list(disk, directory).await?.0 {
+            let Some(mut leftover) = Leftover::examine(disk, directory, files, &path).await? else {
+                continue;
+            };
+            leftover.additions.retain(|_, addition| addition.is_lacking);
+            // A writer that has opened the store meanwhile may have changed the segments since its replay.
+            if replay::is_left_over(disk, &path).await? {
+                leftovers.push(leftover);
+            }
+        }
+        Ok(Self { leftovers: leftovers.into(), ..self })
+    }
+
+    async fn find(disk: &Disk, path: &Path) -> Result<Self> {
         let not_found = || Error::NotFound { what: "store", path: path.to_owned() };
         let path = std::path::absolute(path).map_err(|_| not_found())?;
         let entry = disk.stat(&path).await?.ok_or_else(not_found)?;
@@ -71,7 +108,14 @@ impl Scope {
             let files = ControlFiles::read(disk, store).await?;
             if number < files.header.partitions {
                 let (key, store) = (files.header.key, Some((store.to_owned(), files)));
-                return Ok(Self { key, partitions: number..number + 1, store, folder, segment });
+                return Ok(Self {
+                    key,
+                    partitions: number..number + 1,
+                    store,
+                    leftovers: Arc::new([]),
+                    folder,
+                    segment,
+                });
             }
         }
 
@@ -86,7 +130,14 @@ impl Scope {
         if partition.0 >= PARTITION_LIMIT {
             return Err(Error::damaged(&path, 28, Some(first_id), "the partition number is out of range"));
         }
-        Ok(Self { key, partitions: partition.0..partition.0 + 1, store: None, folder, segment })
+        Ok(Self {
+            key,
+            partitions: partition.0..partition.0 + 1,
+            store: None,
+            leftovers: Arc::new([]),
+            folder,
+            segment,
+        })
     }
 
     pub fn source(&self, disk: Disk, partition: PartitionId) -> Result<Source> {
@@ -107,7 +158,16 @@ impl Scope {
                 (files.partitions[partition.0 as usize], Folder::new(directory, self.key, partition));
         }
         let store = self.store.as_ref().map(|(directory, _)| directory.clone());
-        Ok(Source { disk, folder, saved, store, segment: self.segment })
+        let owed = self
+            .leftovers
+            .iter()
+            .find_map(|it| Some((it.additions.get(&partition)?.clone(), it.path.clone())));
+        let journal_damage = self
+            .leftovers
+            .iter()
+            .filter(|it| it.share.includes(partition.0))
+            .find_map(|it| it.damage.clone());
+        Ok(Source { disk, folder, saved, owed, journal_damage, store, segment: self.segment })
     }
 }
 
@@ -118,6 +178,11 @@ impl Source {
             let files = ControlFiles::read(&self.disk, store).await?;
             self.saved =
                 files.partitions.get(self.folder.partition.0 as usize).copied().unwrap_or(self.saved);
+        }
+        if let Some((_, journal)) = &self.owed
+            && !replay::is_left_over(&self.disk, journal).await?
+        {
+            self.owed = None;
         }
         Ok(())
     }
@@ -153,7 +218,7 @@ impl Source {
     async fn list_once(&self) -> Result<(u64, Vec<Link>)> {
         let purged = match self.segment {
             Some(_) => 0,
-            None => first_kept_id(&self.disk, &self.folder, &self.saved).await?,
+            None => first_kept_id(&self.disk, &self.folder, &self.saved, self.addition()).await?,
         };
         let listing = self.folder.list_live(&self.disk, purged).await?;
         let ends = listing.iter().skip(1).map(|next| Some(next.first_id)).chain([None]);
@@ -163,12 +228,16 @@ impl Source {
         Ok((links.first().filter(|_| !is_whole).map_or(purged, |(listed, _)| listed.first_id), links))
     }
 
+    pub fn addition(&self) -> Option<&Addition> {
+        self.owed.as_ref().map(|(addition, _)| addition)
+    }
+
     /// A scanner at the top of a segment.
     pub async fn scan(&self, (listed, sealed_end): &Link) -> Result<Scanner> {
         // The index is opened first, so that beside a writer it cannot be ahead of the records.
         let index = IndexFile::open(&self.disk, &self.folder, listed.first_id).await?;
         let file = self.disk.open_direct(&self.folder.data_path(listed.first_id), Access::Read).await?;
         let evidence = Evidence { sealed_end: *sealed_end, durable_mark: self.saved.durable_mark(), index };
-        Scanner::open(file, u64::MAX, listed.first_id, evidence).await
+        Scanner::open(Addition::show(self.addition(), file), u64::MAX, listed.first_id, evidence).await
     }
 }

@@ -21,7 +21,8 @@ pub struct Verification {
     pub records: u64,
     /// The size of those records' data.
     pub data_bytes: u64,
-    /// Each [`Error::Damaged`] and [`Error::Gap`]. The store is sound if there is none.
+    /// Each [`Error::Damaged`] and [`Error::Gap`], and an [`Error::Unclean`] for records that only a
+    /// journal holds. The store is sound if there is none.
     pub problems: Vec<Error>,
     /// Unacknowledged bytes after a partition's last record: a write in flight, or one that a crash
     /// tore. The next writer saves them aside and cuts them.
@@ -49,6 +50,8 @@ pub(in crate::log) async fn verify(
     progress: &mut dyn FnMut(u64),
 ) -> Result<Verification> {
     let mut report = Verification::default();
+    let in_view = |partition: PartitionId| scope.partitions.contains(&partition.0);
+    report.problems.extend(scope.leftovers.iter().flat_map(|leftover| leftover.problems(in_view)));
     for partition in scope.partitions.clone().map(PartitionId) {
         let mut source = scope.source(disk.clone(), partition)?;
         if let Some((directory, _)) = &scope.store {

@@ -1,49 +1,68 @@
 //! From a request to its acknowledgement.
 
-use std::ops::Range;
-
 use super::Owner;
 use crate::commit::{Commit, Reply, flush};
 use crate::error::{Error, Result};
-use crate::format::waltz::ID_LIMIT;
 use crate::ids::TransactionId;
 use crate::log::fetch::Fetch;
-use crate::log::new_record::NewRecord;
-use crate::log::request::{Caller, Intent};
+use crate::log::new_record::{NewRecord, assign_ids};
+use crate::log::request::Receipt;
+use crate::log::rules::{Caller, Intent};
 use crate::log::status::{CommitReport, Status};
+
+/// After a large group, so many small ones are written directly too. Changing between the journal
+/// and direct writes costs syncs, which a mix of sizes would otherwise pay for at every turn.
+pub(super) const DIRECT_GROUPS: u32 = 4;
 
 /// A request whose answer must wait for the appends before it.
 pub(super) enum Waiter {
-    Append(Reply<TransactionId>),
-    /// With its first id.
-    Batch(u64, Reply<Range<TransactionId>>),
+    /// With its number of records.
+    Append(u64, Receipt),
     LastId(Reply<Option<TransactionId>>),
     Status(Reply<Status>),
     Fetch(Caller, Box<Fetch>),
 }
 
 impl Owner {
-    /// Stages `records`, all or none unless the disk fails, and returns the first id.
-    pub(super) async fn append(
+    /// Stages `records`, all or none unless the disk fails, and has `receipt` answered.
+    pub(super) async fn append(&mut self, caller: Caller, records: &mut [NewRecord], receipt: Receipt) {
+        let mut receipt = Some(receipt);
+        match (self.stage(caller, records, &mut receipt).await, receipt) {
+            (_, None) => {}
+            (Ok(()), Some(receipt)) => self.when_durable(Waiter::Append(records.len() as u64, receipt)),
+            (Err(error), Some(receipt)) => receipt.send(Err(error)),
+        }
+    }
+
+    /// If the records go to the journal, so does the receipt.
+    async fn stage(
         &mut self,
         caller: Caller,
-        fenced: Result<()>,
         records: &mut [NewRecord],
-    ) -> Result<u64> {
-        fenced?;
+        receipt: &mut Option<Receipt>,
+    ) -> Result<()> {
         self.check(caller, Intent::Write)?;
         if let Some(damage) = &self.chain.damage {
             return Err(damage.clone());
         }
-        let first_id = self.chain.next_id();
-        if first_id + records.len() as u64 > ID_LIMIT {
-            return Err(Error::invalid("the partition has run out of ids"));
+        if self.replay.is_some() {
+            Box::pin(self.finish_replay()).await?;
         }
-        for (expected, new) in (first_id..).map(TransactionId).zip(records.iter_mut()) {
-            if new.has_id && new.record.id != expected {
-                return Err(Error::OutOfOrder { expected, given: new.record.id });
+        assign_ids(self.chain.next_id(), records)?;
+        let size_bytes: usize = records.iter().map(|new| new.record.stored_bytes()).sum();
+        if size_bytes >= self.sizes.request_limit_bytes() {
+            self.direct_groups = DIRECT_GROUPS;
+        }
+        if records.is_empty() {
+            return Ok(());
+        }
+        if self.direct_groups == 0 || self.chain.loan.is_lent() {
+            if self.direct_groups == 0 && self.stage_in_journal(records, size_bytes, receipt).await? {
+                return Ok(());
             }
-            new.record.id = expected;
+            Box::pin(self.recall()).await?;
+            // Callers may have appended meanwhile, or a group may have failed.
+            assign_ids(self.chain.next_id(), records)?;
         }
         for NewRecord { record, .. } in records {
             if !self.chain.has_room() {
@@ -51,13 +70,13 @@ impl Owner {
             }
             self.chain.stage(record);
         }
-        Ok(first_id)
+        Ok(())
     }
 
     async fn make_room(&mut self) -> Result<()> {
         // The ids are given out already, so if anything staged fails, this must too.
         let (reply, flushed) = crate::commit::reply();
-        self.when_durable(Waiter::Batch(0, reply));
+        self.when_durable(Waiter::Append(0, Receipt::Batch(reply)));
         flush(self).await;
         flushed.await?;
         let result = async {
@@ -80,8 +99,7 @@ impl Owner {
     /// Answers as of the moment when the log ended at `end`.
     fn answer(&mut self, end: u64, waiter: Waiter) {
         match waiter {
-            Waiter::Append(reply) => reply.send(Ok(TransactionId(end - 1))),
-            Waiter::Batch(first_id, reply) => reply.send(Ok(TransactionId(first_id)..TransactionId(end))),
+            Waiter::Append(count, receipt) => receipt.send(Ok(end - count..end)),
             Waiter::LastId(reply) => reply.send(Ok(TransactionId(end).previous())),
             Waiter::Status(reply) => reply.send(Ok(Status { next_id: TransactionId(end), ..self.status() })),
             Waiter::Fetch(caller, fetch) => self.serve(caller, fetch, end),
@@ -92,13 +110,19 @@ impl Owner {
         let records = self.chain.committed(&commit);
         let (size_bytes, duration) = (commit.bytes.len() as u64, commit.duration);
         self.reads.last_commit = (self.chain.files.disk.now(), size_bytes);
-        let durable_end = self.chain.durable_end();
-        while let Some((end, waiter)) = self.waiting.pop_front_if(|(end, _)| *end <= durable_end) {
-            self.answer(end, waiter);
-        }
+        let is_large = commit.bytes.len() >= self.sizes.backlog_limit_bytes();
+        self.direct_groups = if is_large { DIRECT_GROUPS } else { self.direct_groups.saturating_sub(1) };
+        self.answer_durable();
         self.feed_followers(commit);
         if let Some(observer) = &self.observer {
             observer.committed(self.partition, &CommitReport { records, size_bytes, duration });
+        }
+    }
+
+    pub(super) fn answer_durable(&mut self) {
+        let durable_end = self.chain.durable_end();
+        while let Some((end, waiter)) = self.waiting.pop_front_if(|(end, _)| *end <= durable_end) {
+            self.answer(end, waiter);
         }
     }
 
@@ -117,8 +141,7 @@ impl Owner {
     pub(super) fn fail_waiting(&mut self, error: &Error) {
         for (_, waiter) in std::mem::take(&mut self.waiting) {
             match waiter {
-                Waiter::Append(reply) => reply.send(Err(error.clone())),
-                Waiter::Batch(_, reply) => reply.send(Err(error.clone())),
+                Waiter::Append(_, receipt) => receipt.send(Err(error.clone())),
                 // The failed records may yet turn up when the store is reopened.
                 Waiter::LastId(reply) if self.stopped.is_some() => reply.send(Err(error.clone())),
                 waiter => self.answer(self.chain.durable_end(), waiter),

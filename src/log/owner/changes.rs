@@ -6,8 +6,9 @@ use crate::error::{Error, Result};
 use crate::format::waltz::control::Slot;
 use crate::format::waltz::side::SideState;
 use crate::ids::TransactionId;
-use crate::log::control::Saved;
-use crate::log::request::{Caller, Intent, Purge, Setting};
+use crate::log::request::{Purge, Setting};
+use crate::log::rules::Saved;
+use crate::log::rules::{Caller, Intent};
 
 impl Owner {
     /// Removes the records from `from` on, and returns the next id.
@@ -17,6 +18,7 @@ impl Owner {
             return Err(Error::Purged { id: TransactionId(from), first: TransactionId(first_id) });
         }
         if from < end {
+            self.finish_replay().await?;
             let place = self.chain.find_cut(from).await?;
             let prepared = async {
                 self.chain.quiesce().await?;
@@ -45,6 +47,7 @@ impl Owner {
         let marked = async {
             if first_id > self.chain.durable_end() {
                 self.chain.damage.clone().map_or(Ok(()), Err)?;
+                self.finish_replay().await?;
                 self.chain.quiesce().await?;
             }
             self.control.set_first_id(first_id, self.chain.durable_end()).await
@@ -97,8 +100,10 @@ impl Owner {
         mark: Option<TransactionId>,
     ) -> Result<()> {
         self.chain.damage.clone().map_or(Ok(()), Err)?;
+        self.finish_replay().await?;
         let result = async {
-            // Waltz trusts the index up to the local mark.
+            // Waltz trusts the segment and its index up to the local mark.
+            self.chain.end_loan().await?;
             self.chain.checkpoint().await?;
             self.control
                 .set_low_water_mark(caller, mark, TransactionId(self.chain.durable_end()).previous())
@@ -114,8 +119,13 @@ impl Owner {
             self.check(Caller::Owner, Intent::Ask)?;
         }
         let (slot, side) = (self.control.slot(), self.control.side());
+        if matches!(setting, Setting::Assign) && slot.is_assigned() {
+            return Ok(());
+        }
+        // A journal's entries are good only for the flags that they were written under.
+        self.finish_replay().await?;
+        self.recall().await?;
         let result = match setting {
-            Setting::Assign if slot.is_assigned() => Ok(()),
             Setting::Assign => self.assign().await,
             Setting::Unassign { delete } => self.unassign(delete).await,
             Setting::Copy(saved) => self.copy_settings(&saved).await,
@@ -145,7 +155,7 @@ impl Owner {
         let result = async {
             // Finishes an unassignment that a crash cut short.
             self.control.reset_side().await?;
-            self.control.drop_stale_purge_mark(&self.chain.files.folder).await?;
+            self.control.drop_stale_purge_mark(&self.chain.files.folder, None).await?;
             self.chain.recover(self.control.saved()).await?;
             self.control.set_slot(self.control.slot().assigned()).await
         };

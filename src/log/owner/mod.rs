@@ -2,22 +2,28 @@
 
 mod appends;
 mod changes;
+mod lending;
 mod reads;
 
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use self::appends::Waiter;
 use self::reads::Reads;
 use super::chain::Chain;
 use super::control::Control;
 use super::layout::Folder;
+use super::loan::Loan;
 use super::options::Options;
-use super::request::{Action, Caller, Intent, Request};
+use super::replay::Replay;
+use super::request::{Action, Receipt, Request};
+use super::rules::{Caller, Intent};
 use super::segment::Files;
 use super::status::{Observer, Status};
-use crate::commit::{self, Appender, Commit, flush};
+use crate::commit::journal::Sizes;
+use crate::commit::{self, Appender, Commit};
 use crate::disk::{Disk, FileCache};
 use crate::error::{Error, Result};
 use crate::format::waltz::side::SideState;
@@ -33,15 +39,31 @@ pub(super) struct Owner {
     /// Set by a failure that leaves the state on disk unknown.
     stopped: Option<Error>,
     observer: Option<Arc<dyn Observer>>,
+    sizes: Sizes,
+    /// How many more groups are written directly, however small they are.
+    direct_groups: u32,
+    /// The store's replay, until this partition has seen it finished.
+    replay: Option<Arc<Replay>>,
 }
 
 impl Owner {
-    pub async fn open(disk: Disk, folder: Folder, mut control: Control, options: &Options) -> Result<Self> {
+    pub async fn open(
+        disk: Disk,
+        folder: Folder,
+        mut control: Control,
+        loan: Loan,
+        replay: Arc<Replay>,
+        options: &Options,
+    ) -> Result<Self> {
         let partition = folder.partition;
         let cache = FileCache::new(disk.clone(), options.open_segments.saturating_mul(2));
-        let mut chain = Chain::new(Rc::new(Files { disk, folder, cache }), options.segment_bytes);
+        let owed = replay.owed_to(partition).await;
+        let files = Files { disk, folder, cache, owed: owed.clone().flatten().into() };
+        let mut chain = Chain::new(Rc::new(files), loan, options.segment_bytes);
         if control.slot().is_assigned() {
-            control.drop_stale_purge_mark(&chain.files.folder).await?;
+            control
+                .drop_stale_purge_mark(&chain.files.folder, owed.as_ref().and_then(Option::as_ref))
+                .await?;
             chain.recover(control.saved()).await?;
         }
         let observer = options.observer.clone();
@@ -51,12 +73,16 @@ impl Owner {
             chain,
             waiting: VecDeque::new(),
             reads: Reads::new(),
-            stopped: None,
+            stopped: replay.damage_to(partition),
             observer,
+            sizes: options.journal_sizes,
+            direct_groups: 0,
+            replay: owed.map(|_| replay),
         })
     }
 
     pub async fn close(mut self) -> Result<()> {
+        self.pause().await;
         self.notice_checkpoint_failure().await;
         if let Some(error) = self.stopped {
             self.chain.background.finished().await;
@@ -68,7 +94,7 @@ impl Owner {
 
     /// Whether `caller` may do this now. A stopped partition still serves reads.
     fn check(&self, caller: Caller, intent: Intent) -> Result<()> {
-        self.control.check(caller, intent)?;
+        self.control.rules().check(caller, intent)?;
         match &self.stopped {
             Some(error) if intent == Intent::Write => Err(error.clone()),
             _ => Ok(()),
@@ -81,12 +107,14 @@ impl Owner {
 
     /// Raises the fence, durably, if the caller is a new session.
     async fn raise_fence(&mut self, caller: Caller) -> Result<()> {
-        let Some(session) = self.control.new_fence(caller) else { return Ok(()) };
-        flush(self).await;
+        let Some(session) = self.control.rules().new_fence(caller) else { return Ok(()) };
+        self.pause().await;
         self.check_running()?;
         let result = self.control.set_side(SideState { fence: Some(session), ..self.control.side() }).await;
         self.wake_followers();
-        self.wrote(result).await
+        let result = self.wrote(result).await;
+        self.resume();
+        result
     }
 
     /// Passes on the result of changing files, and stops the partition if it calls for that.
@@ -112,6 +140,10 @@ impl Owner {
             );
             self.stopped = Some(error.clone().into_stopped());
             self.chain.abandon_appender().await;
+            self.chain.loan.pause().await;
+            if let Some((cause, receipts)) = self.take_news() {
+                receipts.into_iter().for_each(|receipt| receipt.send(Err(cause.clone().into_stopped())));
+            }
             self.fail_waiting(error);
         }
     }
@@ -144,18 +176,24 @@ impl Owner {
 
     /// Everything but appends.
     async fn handle_other(&mut self, caller: Caller, action: Action, fenced: Result<()>) {
-        self.notice_checkpoint_failure().await;
+        commit::Owner::catch_up(self).await;
         let allowed = |owner: &Self, intent| fenced.clone().and_then(|()| owner.check(caller, intent));
-        if matches!(
+        let is_change = matches!(
             action,
             Action::Truncate(..) | Action::Purge(..) | Action::SetLowWaterMark(..) | Action::Configure(..)
-        ) {
-            flush(self).await;
+        );
+        if is_change {
+            self.pause().await;
         }
         match action {
-            Action::Append(..) | Action::AppendBatch(..) => unreachable!("appends take the short way"),
+            Action::Append(_, reply) => {
+                reply.send(Err(fenced.expect_err("other appends take the short way")))
+            }
+            Action::AppendBatch(_, reply) => {
+                reply.send(Err(fenced.expect_err("other appends take the short way")))
+            }
             Action::Fetch(fetch) => match fenced {
-                Ok(()) => self.fetch(caller, fetch),
+                Ok(()) => self.fetch(caller, fetch).await,
                 Err(error) => fetch.answer.fail(error),
             },
             Action::LastId(reply) => match allowed(self, Intent::Ask).and_then(|()| self.check_running()) {
@@ -190,6 +228,9 @@ impl Owner {
             }
             Action::Configure(setting, reply) => reply.send(self.configure(setting).await),
         }
+        if is_change {
+            self.resume();
+        }
     }
 }
 
@@ -202,23 +243,30 @@ impl commit::Owner for Owner {
 
     async fn handle(&mut self, Request { caller, action }: Request) {
         // The rare paths are boxed to keep this future, which every append builds, small.
-        let fenced = match self.control.new_fence(caller) {
+        let fenced = match self.control.rules().new_fence(caller) {
             Some(_) => Box::pin(self.raise_fence(caller)).await,
             None => Ok(()),
         };
-        match action {
-            Action::Append(record, reply) => match self.append(caller, fenced, &mut [record]).await {
-                Ok(_) => self.when_durable(Waiter::Append(reply)),
-                Err(error) => reply.send(Err(error)),
-            },
-            Action::AppendBatch(mut records, reply) => {
-                match self.append(caller, fenced, &mut records).await {
-                    Ok(first_id) => self.when_durable(Waiter::Batch(first_id, reply)),
-                    Err(error) => reply.send(Err(error)),
-                }
+        match (action, fenced) {
+            (Action::Append(record, reply), Ok(())) => {
+                self.append(caller, &mut [record], Receipt::One(reply)).await
             }
-            action => Box::pin(self.handle_other(caller, action, fenced)).await,
+            (Action::AppendBatch(mut records, reply), Ok(())) => {
+                self.append(caller, &mut records, Receipt::Batch(reply)).await
+            }
+            (action, fenced) => Box::pin(self.handle_other(caller, action, fenced)).await,
         }
+    }
+
+    fn poll_news(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        let followed = self.reads.has_followers().then(|| self.chain.durable_end() + 1);
+        let waited_for = self.waiting.front().map(|&(end, _)| end);
+        self.chain.poll_news(context, followed.or(waited_for).unwrap_or(u64::MAX))
+    }
+
+    async fn catch_up(&mut self) {
+        self.catch_up_with_callers().await;
+        Box::pin(self.notice_checkpoint_failure()).await;
     }
 
     async fn committed(&mut self, result: Result<Commit>) {

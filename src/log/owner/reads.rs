@@ -12,7 +12,7 @@ use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::ids::TransactionId;
 use crate::log::fetch::{Answer, Fetch, View};
-use crate::log::request::{Caller, Intent};
+use crate::log::rules::{Caller, Intent};
 
 /// Reads in progress per partition. Each holds a buffer and up to two descriptors.
 const CONCURRENT_READS: usize = 16;
@@ -48,6 +48,10 @@ impl Reads {
         }
     }
 
+    pub fn has_followers(&self) -> bool {
+        !self.followers.is_empty()
+    }
+
     pub fn note_truncation(&mut self, from: u64) {
         self.truncations += 1;
         self.history.retain(|&(_, earlier)| earlier < from);
@@ -68,7 +72,10 @@ impl Reads {
 }
 
 impl Owner {
-    pub(super) fn fetch(&mut self, caller: Caller, fetch: Box<Fetch>) {
+    pub(super) async fn fetch(&mut self, caller: Caller, fetch: Box<Fetch>) {
+        if fetch.from.is_some_and(|id| fetch.end == id.saturating_add(1) && self.chain.is_recent(id)) {
+            self.lend_for_reads().await;
+        }
         let durable_end = self.chain.durable_end();
         // Only a read that reaches past the durable records can depend on the appends before it.
         let is_streaming = matches!(fetch.answer, Answer::Chunk(_)) && fetch.truncations.is_some();
@@ -77,6 +84,27 @@ impl Owner {
         } else {
             self.when_durable(Waiter::Fetch(caller, fetch));
         }
+    }
+
+    /// A caller that reads one recent record tends to read more, and can then do so by itself.
+    async fn lend_for_reads(&mut self) {
+        // Lending would make a writer of large groups close and reopen its file for every read.
+        let is_writing_directly = self.chain.appender.is_some()
+            && (self.chain.next_id() > self.chain.durable_end() || self.has_committed_lately());
+        if self.stopped.is_none() && self.replay.is_none() && !is_writing_directly {
+            let lent = self.chain.lend_for_reads(self.control.rules()).await;
+            // A failure has stopped the partition, which still serves the read.
+            let _ = self.wrote(lent).await;
+        }
+    }
+
+    fn has_committed_lately(&self) -> bool {
+        self.chain
+            .files
+            .disk
+            .now()
+            .duration_since(self.reads.last_commit.0)
+            .is_ok_and(|idle| idle < WRITER_IDLE)
     }
 
     /// Serves a read of the log up to `log_end`, which is durable.
@@ -118,10 +146,8 @@ impl Owner {
     /// A disk serves a commit only after the read ahead of it, so reads are small beside a writer,
     /// but large enough to keep up with it.
     fn chunk_bytes(&self) -> u64 {
-        let (committed, group_bytes) = self.reads.last_commit;
-        let is_writing =
-            self.chain.files.disk.now().duration_since(committed).is_ok_and(|idle| idle < WRITER_IDLE);
-        if is_writing { (2 * group_bytes).clamp(CHUNK_BESIDE_WRITER_BYTES, CHUNK_BYTES) } else { CHUNK_BYTES }
+        let beside_writer = (2 * self.reads.last_commit.1).clamp(CHUNK_BESIDE_WRITER_BYTES, CHUNK_BYTES);
+        if self.has_committed_lately() { beside_writer } else { CHUNK_BYTES }
     }
 
     /// Gives followers the group that they waited for from memory, which spares the next commit a read.

@@ -13,8 +13,9 @@ use crate::format::waltz::control::{self, ControlHeader, PARTITION_LIMIT, Slot, 
 use crate::format::waltz::segment::SegmentHeader;
 use crate::format::waltz::side::{self, SideState};
 use crate::ids::PartitionId;
-use crate::log::control::{ControlFiles, Saved, read_small};
+use crate::log::control::{ControlFiles, read_small};
 use crate::log::layout::{CONTROL_FILE, Folder, SIDE_FILE};
+use crate::log::rules::Saved;
 
 /// Returns the files as they are to be, and with `apply` the store's lock.
 pub(super) async fn mend(

@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use self::segments::Mender;
 use super::Record;
 use super::offline::Scope;
+use super::replay::{self, Leftover};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::ids::{PartitionId, TransactionId};
@@ -36,7 +37,7 @@ pub struct Repair<'a> {
 }
 
 /// One change that a [`Repair`] makes. Bytes that it removes go to a file beside their own, whose
-/// name ends in `.cut`, `.torn` or `.damaged`.
+/// name ends in `.cut`, `.torn`, `.stale` or `.damaged`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum RepairStep {
@@ -53,6 +54,20 @@ pub enum RepairStep {
     ResetMarks {
         /// The partition.
         partition: PartitionId,
+    },
+    /// Give the segments the records that a journal holds, after a power cut.
+    #[non_exhaustive]
+    Replay {
+        /// The journal.
+        path: PathBuf,
+    },
+    /// Move a journal aside that holds records which cannot be replayed.
+    #[non_exhaustive]
+    SetAsideJournal {
+        /// The journal.
+        path: PathBuf,
+        /// Why they cannot.
+        cause: Error,
     },
     /// Build an index from its segment.
     #[non_exhaustive]
@@ -100,6 +115,14 @@ impl fmt::Display for RepairStep {
             Self::Rewrite { path, cause } => write!(f, "rewrite {} ({cause})", path.display()),
             Self::ResetMarks { partition } => {
                 write!(f, "reset the lost session, marks and flags of partition {partition}")
+            }
+            Self::Replay { path } => write!(f, "replay the journal {}", path.display()),
+            Self::SetAsideJournal { path, cause } => {
+                write!(
+                    f,
+                    "move aside the journal {}, giving up what cannot be replayed ({cause})",
+                    path.display()
+                )
             }
             Self::RebuildIndex { path } => write!(f, "rebuild the index {}", path.display()),
             Self::Trim { path, bytes } => {
@@ -160,7 +183,20 @@ impl<'a> Repair<'a> {
     pub(super) async fn run(mut self, disk: &Disk, apply: bool) -> Result<Vec<RepairStep>> {
         let mut steps = Vec::new();
         let (_lock, files) = control::mend(disk, &self.directory, apply, &mut steps).await?;
-        let scope = Scope::store(&self.directory, files.clone());
+        for path in replay::list(disk, &self.directory).await?.0 {
+            let Some(leftover) = Leftover::examine(disk, &self.directory, &files, &path).await? else {
+                continue;
+            };
+            if leftover.additions.values().any(|addition| addition.is_lacking) {
+                steps.push(RepairStep::Replay { path: path.clone() });
+            }
+            steps.extend(leftover.loss().map(|cause| RepairStep::SetAsideJournal { path, cause }));
+            if apply {
+                leftover.apply(disk).await?;
+                leftover.retire(disk).await?;
+            }
+        }
+        let scope = Scope::store(&self.directory, files.clone()).with_leftovers(disk).await?;
         for partition in scope.partitions.clone().map(PartitionId) {
             let mut mender = Mender {
                 source: scope.source(disk.clone(), partition)?,

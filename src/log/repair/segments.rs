@@ -31,7 +31,7 @@ impl Mender<'_, '_> {
     pub async fn run(&mut self) -> Result<()> {
         let (first_id, links) = self.source.list().await?;
         if self.apply {
-            self.control.drop_stale_purge_mark(&self.source.folder).await?;
+            self.control.drop_stale_purge_mark(&self.source.folder, None).await?;
         }
         if let Some(ids) = self.source.missing_start(first_id, &links) {
             self.mend_start(ids).await?;

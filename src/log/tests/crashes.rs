@@ -1,17 +1,21 @@
 //! The real engine under random work, faults and crashes, checked against the oracle.
 
 use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::Waker;
 
 use fastrand::Rng;
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, MaybeDone, maybe_done};
 
 use super::oracle::{Answer, Op, Oracle, record};
-use super::{DIRECTORY, options, read_offline, verify_offline};
+use super::{DIRECTORY, options, read_offline, verify_offline, with_ring};
+use crate::commit::journal::planted::{FAULT, Fault};
 use crate::disk::sim::{Crash, Sabotage, SimDisk};
+use crate::format::journal::Header;
 use crate::log::{Options, Partition, Store};
 use crate::runtime::sim::simulate;
-use crate::runtime::{Engine, yield_to_tasks};
+use crate::runtime::{Engine, poll_blocking, yield_to_tasks};
 use crate::{Error, Result, SessionId, TransactionId, seeds};
 
 const CRASHES_PER_SEED: u64 = 10;
@@ -32,12 +36,52 @@ struct World {
     calls: VecDeque<Call>,
     next_tag: u64,
     session: u64,
+    /// Of every hundred calls, so many at least are appends. A ring wraps only if there are few others.
+    append_share: u8,
+    seen: Seen,
+}
+
+/// How often the simulation got into situations that it must cover.
+#[derive(Clone, Copy, Debug, Default)]
+struct Seen {
+    commits_by_the_caller: u64,
+    wrapped_rings: u64,
+    grown_rings: u64,
+    failed_checkpoints: u64,
+    /// Crashes after which a journal held records that at least three partitions lacked.
+    shared_replays: u64,
 }
 
 impl World {
+    fn new(seed: u64, sim: &SimDisk, options: Options) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        Self {
+            append_share: [0, 0, 90][rng.usize(..3)],
+            rng,
+            sim: sim.clone(),
+            oracles: (0..options.partitions.unwrap_or(1)).map(|_| Oracle::default()).collect(),
+            options,
+            calls: VecDeque::new(),
+            next_tag: 0,
+            session: 1,
+            seen: Seen::default(),
+        }
+    }
+
+    fn look_at_journals(&mut self) {
+        let files = self.sim.files().into_iter().filter(|(path, _)| path.extension().unwrap() == "journal");
+        for extent in files.filter_map(|(_, bytes)| Some(Header::decode(bytes.get(..4096)?).ok()?.extent)) {
+            self.seen.wrapped_rings += u64::from(extent.start > extent.sectors);
+            self.seen.grown_rings += u64::from(extent.sectors * 512 > self.options.journal_sizes.first_bytes);
+        }
+    }
+
     /// Opens the store and checks all that it holds. An error is the injected fault that got in the way.
     async fn open(&mut self, engine: Engine) -> Result<Store> {
-        let store = self.options.clone().engine(engine).open(DIRECTORY).await?;
+        // The machine may have another number of cores each time.
+        let options =
+            Options { journals: Some(self.rng.u32(..5).saturating_sub(1).max(1)), ..self.options.clone() };
+        let store = options.engine(engine).open(DIRECTORY).await?;
         for (log, oracle) in store.partitions().zip(&mut self.oracles) {
             log.assign().await?;
             let status = log.status().await?;
@@ -63,11 +107,13 @@ impl World {
             Err(error) => panic!("a crash left a store that does not open: {error}"),
         };
         let depth = self.rng.usize(1..12);
-        for _ in 0..self.rng.u32(..60) {
+        for _ in 0..self.rng.u32(..60 + u32::from(self.append_share)) {
             if self.sim.is_dead() {
                 break;
             }
             self.start_call(&store).await;
+            // A ring grows only if little time passes between its checkpoints.
+            self.sim.advance_clock(std::time::Duration::from_millis(self.rng.u64(..150)));
             for _ in 0..self.rng.u32(..4) {
                 yield_to_tasks().await;
             }
@@ -100,14 +146,19 @@ impl World {
     fn note(&mut self, Call { partition, session, op, future }: Call) {
         let outcome = future.and_then(|mut future| {
             (&mut future).now_or_never();
-            std::pin::Pin::new(&mut future).take_output()
+            Pin::new(&mut future).take_output()
         });
+        let is_checkpoints =
+            |cause: &Error| matches!(cause, Error::Io { action: "sync", .. }) && !self.sim.is_dead();
+        if let (Op::Append { .. }, Some(Err(Error::Stopped { cause }))) = (&op, &outcome) {
+            self.seen.failed_checkpoints += u64::from(is_checkpoints(cause));
+        }
         self.oracles[partition].note(session, &op, outcome);
     }
 
     async fn start_call(&mut self, store: &Store) {
         let partition = self.rng.usize(..self.oracles.len());
-        self.session += u64::from(self.rng.u8(..16) == 0);
+        self.session += u64::from(self.rng.u8(..16 + self.append_share) == 0);
         let stale = self.session.saturating_sub(1);
         let session = [None, Some(stale), Some(self.session), Some(self.session), Some(self.session)]
             [self.rng.usize(..5)];
@@ -117,7 +168,14 @@ impl World {
             self.oracles[partition].end(),
         );
         let mut future = maybe_done(future);
-        (&mut future).now_or_never();
+        if self.rng.u8(..3) == 0 {
+            // As `block_on` does it, so that this thread may commit. No other task runs meanwhile.
+            let barriers = self.sim.counters().barriers;
+            let _ = poll_blocking(Pin::new(&mut future), Waker::noop());
+            self.seen.commits_by_the_caller += self.sim.counters().barriers - barriers;
+        } else {
+            (&mut future).now_or_never();
+        }
         // It is two requests, which must not have others between them.
         let is_reassign = matches!(op, Op::Reassign { .. });
         self.calls.push_back(Call {
@@ -142,7 +200,7 @@ impl World {
         let reach = if self.rng.u8(..4) == 0 { end } else { end.min(12) };
         let id = end + 2 - self.rng.u64(..=reach + 2);
         let first_id = |id: Result<TransactionId>| Ok(Answer::Id(id?.0));
-        match self.rng.u8(..100) {
+        match if self.rng.u8(..100) < self.append_share { 0 } else { self.rng.u8(..100) } {
             0..62 => {
                 let count = match self.rng.u8(..60) {
                     0 => self.rng.u64(1..500),
@@ -200,8 +258,17 @@ impl World {
     }
 
     /// After a last, quiet life the files must be sound, and read the same offline.
-    fn finish(mut self, had_faults: bool) {
+    fn finish(mut self, had_faults: bool) -> Seen {
         let sim = self.sim.clone();
+        // Readers must find every acknowledged record before anything is replayed.
+        if sim.files().contains_key(&super::file("waltz-storage.ctl")) {
+            for (partition, oracle) in (0..).zip(&self.oracles) {
+                oracle.found_offline(read_offline(&sim, partition).unwrap());
+            }
+            let problems = verify_offline(&sim).unwrap().problems;
+            let lacking = problems.iter().filter(|error| matches!(error, Error::Unclean { .. }));
+            self.seen.shared_replays += u64::from(lacking.count() >= 3);
+        }
         let ranges = simulate(&sim, async |engine| {
             let store = self
                 .open(engine)
@@ -227,54 +294,63 @@ impl World {
             report.problems.iter().all(is_excused) && report.torn_tails.is_empty(),
             "a crash left damage: {report:?}"
         );
+        let is_journal = |path: &std::path::PathBuf| path.to_str().unwrap().contains("journal");
+        assert_eq!(
+            sim.files().into_keys().find(is_journal),
+            None,
+            "a crash left a journal that was not replayed"
+        );
+        self.seen
     }
 }
 
-fn scenario(seed: u64, sabotage: Option<Sabotage>) -> u64 {
+fn scenario(seed: u64, sabotage: Option<Sabotage>) -> Seen {
     let (mut rng, sim) = (Rng::with_seed(seed), SimDisk::any(seed));
     sim.sabotage(sabotage);
-    let partitions = rng.u32(1..=2);
-    let options = options()
+    let partitions = [1, 1, 2, 2, 5, 9][rng.usize(..6)];
+    let options = with_ring(options(), [0, 16 << 10, 16 << 10, 32 << 10, 128 << 10][rng.usize(..5)])
         .partitions(partitions)
         .segment_bytes([2000, 6000, 30_000, 400_000][rng.usize(..4)])
         .queue_bytes([1, 4000, 1 << 20][rng.usize(..3)])
         .open_segments(rng.usize(..3));
-    let oracles = (0..partitions).map(|_| Oracle::default()).collect();
-    let mut world = World {
-        rng: rng.fork(),
-        sim: sim.clone(),
-        options,
-        oracles,
-        calls: VecDeque::new(),
-        next_tag: 0,
-        session: 1,
-    };
-    let is_faulty = seeds::crash_repeatedly(&sim, &mut rng, CRASHES_PER_SEED, || {
-        simulate(&sim, async |engine| world.live(engine).await)
+    let (mut world, most_steps) = (World::new(rng.u64(..), &sim, options), 500 + 80 * u64::from(partitions));
+    let is_faulty = seeds::crash_repeatedly_within(&sim, &mut rng, CRASHES_PER_SEED, most_steps, || {
+        simulate(&sim, async |engine| world.live(engine).await);
+        world.look_at_journals();
     });
-    world.finish(is_faulty);
+    world.finish(is_faulty)
+}
+
+fn crashes(seed: u64, sabotage: Option<Sabotage>) -> u64 {
+    scenario(seed, sabotage);
     CRASHES_PER_SEED
 }
 
 #[test]
 fn simulation_keeps_every_promise() {
-    seeds::run(4000, |seed| scenario(seed, None));
+    seeds::run(4000, |seed| crashes(seed, None));
+}
+
+#[test]
+fn the_simulation_reaches_the_journals_hard_cases() {
+    let counts = |seen: Seen| {
+        let Seen { commits_by_the_caller, wrapped_rings, grown_rings, failed_checkpoints, shared_replays } =
+            seen;
+        [commits_by_the_caller, wrapped_rings, grown_rings, failed_checkpoints, shared_replays]
+    };
+    let mut totals = [0; 5];
+    let reaches_all = (0..400).any(|seed| {
+        totals.iter_mut().zip(counts(scenario(seed, None))).for_each(|(total, count)| *total += count);
+        totals.iter().all(|&total| total >= 3)
+    });
+    assert!(reaches_all, "{totals:?}");
 }
 
 #[test]
 fn a_seed_replays_exactly() {
     let run = || {
         let sim = SimDisk::any(5);
-        let oracles = vec![Oracle::default()];
-        let mut world = World {
-            rng: Rng::with_seed(5),
-            sim: sim.clone(),
-            options: options().segment_bytes(3000),
-            oracles,
-            calls: VecDeque::new(),
-            next_tag: 0,
-            session: 1,
-        };
+        let mut world = World::new(5, &sim, with_ring(options(), 32 << 10).partitions(3).segment_bytes(3000));
         for _ in 0..5 {
             simulate(&sim, async |engine| world.live(engine).await);
             sim.restart(Crash::Power);
@@ -284,8 +360,8 @@ fn a_seed_replays_exactly() {
     assert!(run() == run());
 }
 
-fn assert_noticed(sabotage: Sabotage) {
-    let message = seeds::first_failure(200, |seed| scenario(seed, Some(sabotage)));
+fn assert_noticed(sabotage: Option<Sabotage>) {
+    let message = seeds::first_failure(200, |seed| crashes(seed, sabotage));
     assert!(
         ["lost", " back", "is there", "changed", "a crash left"].iter().any(|sign| message.contains(sign)),
         "{message}"
@@ -293,16 +369,25 @@ fn assert_noticed(sabotage: Sabotage) {
 }
 
 #[test]
+fn a_fault_planted_in_the_replay_is_noticed() {
+    for fault in [Fault::IgnoreReleases, Fault::DropLongEntries] {
+        FAULT.set(Some(fault));
+        assert_noticed(None);
+    }
+    FAULT.set(None);
+}
+
+#[test]
 fn a_missing_data_sync_is_noticed() {
-    assert_noticed(Sabotage::DataSync);
+    assert_noticed(Some(Sabotage::DataSync));
 }
 
 #[test]
 fn a_missing_directory_sync_is_noticed() {
-    assert_noticed(Sabotage::DirectorySync);
+    assert_noticed(Some(Sabotage::DirectorySync));
 }
 
 #[test]
 fn an_uncleared_tail_is_noticed() {
-    assert_noticed(Sabotage::ClearTail);
+    assert_noticed(Some(Sabotage::ClearTail));
 }

@@ -9,10 +9,10 @@ fn at(id: u64) -> usize {
     128 + 100 * id as usize
 }
 
-/// A store whose writer was killed, so that none of its records is indexed.
+/// A store whose writer was killed after a direct write, so that nothing vouches for its records.
 fn killed(count: u64) -> SimDisk {
     let sim = SimDisk::new(0);
-    live(&sim, &options(), async |_, log| log.append_batch((0..count).map(payload)).await.unwrap());
+    live(&sim, &direct(options()), async |_, log| log.append_batch((0..count).map(payload)).await.unwrap());
     sim.restart(Crash::Power);
     sim
 }
@@ -126,7 +126,7 @@ fn bytes_that_were_never_a_record_are_cut() {
 fn a_record_stored_within_a_torn_one_does_not_appear() {
     let inner = filled(&options(), 12).files()[&segment(0)][at(11)..].to_vec();
     let sim = killed(10);
-    live(&sim, &options(), async |_, log| log.append([inner, vec![1; 2000]].concat()).await.unwrap());
+    live(&sim, &direct(options()), async |_, log| log.append([inner, vec![1; 2000]].concat()).await.unwrap());
     sim.restart(Crash::Power);
     sim.edit(segment(0), |bytes| bytes[2048..2560].fill(0));
     assert_cuts(&sim, 10, true);
@@ -228,7 +228,7 @@ fn records_missing_below_the_mark_are_a_gap() {
 #[test]
 fn a_mark_proves_nothing_after_a_truncation_below_it() {
     let sim = marked(20);
-    live(&sim, &options(), async |_, log| {
+    live(&sim, &direct(options()), async |_, log| {
         log.truncate(TransactionId(5)).await.unwrap();
         log.append_batch((5..20).map(payload)).await.unwrap();
     });
@@ -298,7 +298,7 @@ fn assert_accounts_for(records: Vec<Result<Record>>, count: u64, flipped: &Path)
 }
 
 fn flip_every_bit(is_closed: bool) {
-    let (options, sim) = (options().segment_bytes(400), SimDisk::new(0));
+    let (options, sim) = (direct(options()).segment_bytes(400), SimDisk::new(0));
     live(&sim, &options, async |_, log| {
         log.append_batch((0..3).map(payload)).await.unwrap();
         log.session(SessionId(1)).set_low_water_mark(TransactionId(2)).await.unwrap();

@@ -6,19 +6,17 @@ use futures_util::FutureExt;
 
 use super::*;
 use crate::disk::sim::{Crash, Faults, Geometry, Operation};
-use crate::runtime::yield_to_tasks;
 use crate::{Error, SessionId, TransactionId};
-
-async fn settle() {
-    for _ in 0..500 {
-        yield_to_tasks().await;
-    }
-}
 
 #[test]
 fn after_a_failed_write_nothing_is_acknowledged_until_the_store_is_reopened() {
-    let sim = filled(&options(), 3);
-    live(&sim, &options(), async |store, log| {
+    [options(), direct(options())].iter().for_each(fail_a_write);
+}
+
+fn fail_a_write(first_options: &Options) {
+    let sim = filled(&options(), 2);
+    live(&sim, first_options, async |store, log| {
+        log.append(payload(2)).await.unwrap();
         sim.fail(Operation::Write, 0, libc::EIO);
         let error = log.append(payload(3)).await.unwrap_err();
         assert!(matches!(&error, Error::Io { action: "write", path, .. } if *path == segment(0)), "{error}");
@@ -41,14 +39,16 @@ fn after_a_failed_write_nothing_is_acknowledged_until_the_store_is_reopened() {
 
 #[test]
 fn a_failed_checkpoint_stops_the_log_too() {
-    let sim = filled(&options(), 999);
-    live(&sim, &options(), async |_, log| {
-        sim.fail(Operation::Write, 1, libc::EIO);
-        log.append(payload(999)).await.unwrap();
-        settle().await;
-        assert!(log.append("refused").await.is_err());
-        assert!(matches!(log.append("refused").await, Err(Error::Stopped { .. })));
-    });
+    for (options, writes_per_commit) in [(options(), 2), (direct(options()), 1)] {
+        let sim = filled(&options, 998);
+        live(&sim, &options, async |_, log| {
+            log.append(payload(998)).await.unwrap();
+            sim.fail(Operation::Write, writes_per_commit, libc::EIO);
+            log.append(payload(999)).await.unwrap();
+            settle().await;
+            assert!(matches!(log.append("refused").await, Err(Error::Stopped { .. })));
+        });
+    }
 }
 
 #[test]
@@ -248,20 +248,24 @@ fn appends_do_not_wait_for_a_read() {
 
 #[test]
 fn a_follower_that_keeps_up_is_served_from_memory_across_segments() {
-    let (sim, options) = (SimDisk::new(0), options().segment_bytes(2000));
-    live(&sim, &options, async |_, log| {
+    [options(), direct(options())].into_iter().for_each(follow_from_memory);
+}
+
+fn follow_from_memory(options: Options) {
+    let sim = SimDisk::new(0);
+    live(&sim, &options.segment_bytes(2000), async |_, log| {
         let mut follower = log.follow(TransactionId(0));
         for first in (0..90).step_by(3) {
             assert!(follower.next().now_or_never().is_none());
             let before = log.status().await.unwrap().segments;
-            let read_bytes = sim.counters().read_bytes;
+            let read_bytes = sim.counters().direct_read_bytes;
             log.append_batch((first..first + 3).map(payload)).await.unwrap();
             for id in first..first + 3 {
                 assert_eq!(follower.next().await.unwrap().unwrap().data, payload(id));
             }
             // Starting a segment reads its header.
             let is_same_segment = first > 0 && log.status().await.unwrap().segments == before;
-            assert!(!is_same_segment || sim.counters().read_bytes == read_bytes, "record {first}");
+            assert!(!is_same_segment || sim.counters().direct_read_bytes == read_bytes, "record {first}");
         }
         assert!(log.status().await.unwrap().segments > 3);
     });

@@ -3,6 +3,7 @@
 mod crashes;
 mod damage;
 mod faults;
+mod journal;
 mod model;
 mod oracle;
 mod repairs;
@@ -11,14 +12,33 @@ use std::path::{Path, PathBuf};
 
 use super::offline::{Cursor, Scope, verify};
 use super::{Options, Partition, Record, Store, Verification};
+use crate::commit::journal::Sizes;
 use crate::disk::sim::SimDisk;
 use crate::runtime::sim::simulate;
+use crate::runtime::yield_to_tasks;
 use crate::{PartitionId, Result, Uuid, block_on};
 
 const DIRECTORY: &str = "/data/store";
 
 fn options() -> Options {
     Options::new().key(Uuid::from_u128(7))
+}
+
+/// With a journal whose ring starts at this size.
+fn with_ring(options: Options, first_bytes: u64) -> Options {
+    Options { journal_sizes: Sizes { first_bytes }, ..options }
+}
+
+/// With every group written straight to its segment, as a large one is.
+fn direct(options: Options) -> Options {
+    with_ring(options, 0)
+}
+
+/// Lets every other task run until it has nothing left to do.
+async fn settle() {
+    for _ in 0..500 {
+        yield_to_tasks().await;
+    }
 }
 
 fn file(name: &str) -> PathBuf {
@@ -49,7 +69,7 @@ fn payload(id: u64) -> Vec<u8> {
 /// A closed store with `count` of those records.
 fn filled(options: &Options, count: u64) -> SimDisk {
     let sim = SimDisk::new(0);
-    live(&sim, options, async |store, log| {
+    live(&sim, &direct(options.clone()), async |store, log| {
         log.append_batch((0..count).map(payload)).await.unwrap();
         store.close().await.unwrap();
     });

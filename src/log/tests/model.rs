@@ -5,7 +5,7 @@ use std::path::Path;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::{DIRECTORY, options, read_all};
+use super::{DIRECTORY, options, read_all, with_ring};
 use crate::disk::sim::SimDisk;
 use crate::log::Options;
 use crate::runtime::sim::simulate;
@@ -86,7 +86,7 @@ proptest! {
     #[test]
     fn on_the_simulated_disk(steps in steps(), segment_bytes in 1000..60_000u64, seed: u64) {
         simulate(&SimDisk::any(seed), async |engine| {
-            agrees(options().segment_bytes(segment_bytes).engine(engine), DIRECTORY.as_ref(), &steps).await;
+            agrees(with_ring(options(), 128 << 10).segment_bytes(segment_bytes).engine(engine), DIRECTORY.as_ref(), &steps).await;
         });
     }
 }

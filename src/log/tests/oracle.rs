@@ -197,6 +197,19 @@ impl Oracle {
         }
     }
 
+    /// Checks what a reader of the files found after a crash. It may also show records that were
+    /// never acknowledged, and those promise nothing.
+    pub fn found_offline(&self, records: Vec<Result<Record>>) {
+        let tag = |record: Result<Record>| {
+            let record = record.unwrap_or_else(|error| panic!("a crash left damage: {error}"));
+            (record.id.0, u128::from_be_bytes(record.request_id.0) as u64)
+        };
+        let found: BTreeMap<_, _> = records.into_iter().map(tag).collect();
+        for (id, tag) in self.promised.range(self.first_id.1..) {
+            assert_eq!(found.get(id), Some(tag), "acknowledged record {id} is lost to readers of the files");
+        }
+    }
+
     /// Checks a partition that was just opened.
     pub fn reopened(&mut self, status: &Status) {
         assert!(status.failure.is_none(), "a crash left damage: {:?}", status.failure);

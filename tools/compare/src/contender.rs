@@ -7,11 +7,14 @@ use crate::Result;
 use crate::stats::{Spread, quantile};
 
 /// One contender's turn.
+#[derive(Default)]
 pub struct Round {
     /// Each operation's latency, in microseconds.
     pub latencies: Vec<f64>,
     /// Operations per second.
     pub rate: f64,
+    /// The whole process's CPU time for one operation, where that is measured.
+    pub cpu_microseconds: f64,
 }
 
 impl Round {
@@ -19,7 +22,7 @@ impl Round {
     pub fn since(started: Instant, writers: Vec<Vec<f64>>) -> Self {
         let seconds = started.elapsed().as_secs_f64();
         let latencies = writers.concat();
-        Self { rate: latencies.len() as f64 / seconds, latencies }
+        Self { rate: latencies.len() as f64 / seconds, latencies, ..Self::default() }
     }
 }
 

@@ -4,6 +4,7 @@
 //! round, and reported as the median over the rounds with its quartiles.
 
 pub mod contender;
+pub mod cpus;
 pub mod floor;
 pub mod report;
 pub mod stats;

@@ -3,11 +3,20 @@
 use std::fmt;
 use std::path::Path;
 
+use crate::cpus::stolen_ticks;
 use crate::stats::Spread;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-#[derive(Default, serde::Serialize)]
-pub struct Table(Vec<Row>);
+#[derive(Default)]
+pub struct Table {
+    rows: Vec<Row>,
+}
+
+#[derive(serde::Serialize)]
+struct Published<'a> {
+    cpu_steal_percent: f64,
+    rows: &'a [Row],
+}
 
 struct Row {
     name: String,
@@ -17,16 +26,23 @@ struct Row {
 impl Table {
     /// Every row must have the same columns.
     pub fn add(&mut self, name: impl Into<String>, cells: impl IntoIterator<Item = (&'static str, Spread)>) {
-        self.0.push(Row { name: name.into(), cells: cells.into_iter().collect() });
+        self.rows.push(Row { name: name.into(), cells: cells.into_iter().collect() });
     }
 
-    /// Prints it, and writes it to `NAME.json` in `directory`.
-    pub fn publish(&self, directory: &Path, name: &str) -> crate::Result<()> {
-        println!("## {name}\n\n{self}");
+    /// Runs `measure`, prints its table, and writes that to `NAME.json` in `directory`, with the
+    /// share of the CPU time that the hypervisor took meanwhile.
+    pub fn publish(
+        directory: &Path,
+        name: &str,
+        measure: impl FnOnce() -> crate::Result<Self>,
+    ) -> crate::Result<()> {
+        let (before, table, after) = (stolen_ticks()?, measure()?, stolen_ticks()?);
+        let cpu_steal_percent = (100.0 * (after.0 - before.0) / (after.1 - before.1)).round();
+        println!("## {name}, with {cpu_steal_percent}% CPU steal\n\n{table}");
         std::fs::create_dir_all(directory)?;
         Ok(std::fs::write(
             directory.join(format!("{name}.json")),
-            serde_json::to_string_pretty(self)? + "\n",
+            serde_json::to_string_pretty(&Published { cpu_steal_percent, rows: &table.rows })? + "\n",
         )?)
     }
 }
@@ -42,10 +58,10 @@ impl Serialize for Row {
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Some(first) = self.0.first() else { return Ok(()) };
+        let Some(first) = self.rows.first() else { return Ok(()) };
         let columns: Vec<_> = first.cells.iter().map(|(column, _)| *column).collect();
         writeln!(f, "| | {} |\n|---|{}", columns.join(" | "), "---|".repeat(columns.len()))?;
-        for Row { name, cells } in &self.0 {
+        for Row { name, cells } in &self.rows {
             write!(f, "| {name} |")?;
             for (_, spread) in cells {
                 write!(f, " {spread:.*} |", if spread.median < 100.0 { 2 } else { 0 })?;

@@ -7,8 +7,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use galop::log::{Partition, Reader};
-use galop::{Bytes, EngineOptions, block_on};
+use galop::log::{Options, Partition, Reader};
+use galop::{Bytes, block_on};
 use galop_compare::stats::Spread;
 use galop_compare::{Result, noise};
 use memmap2::{Advice, MmapMut};
@@ -56,7 +56,7 @@ async fn read_through(mut reader: Reader, stop: &AtomicBool) -> Result<usize> {
 fn transfer(work: impl FnOnce() -> Result<usize>) -> Result<Round> {
     let started = Instant::now();
     let size_bytes = work()?;
-    Ok(Round { latencies: Vec::new(), rate: size_bytes as f64 / 1e6 / started.elapsed().as_secs_f64() })
+    Ok(Round { rate: size_bytes as f64 / 1e6 / started.elapsed().as_secs_f64(), ..Round::default() })
 }
 
 /// The disk's own rows get the same kind of memory as galop uses, which makes them quicker.
@@ -98,8 +98,9 @@ fn raw(path: &Path, memory: &mut [u8], kind: Transfer) -> Result<usize> {
 }
 
 pub fn bandwidth(setup: &Setup) -> Result<Table> {
-    let open =
-        |name: &str| Galop::open(&setup.directory.join(name), EngineOptions::new(), 1, TURN_BYTES as u64);
+    let open = |name: &str| {
+        Galop::open_with(&setup.directory.join(name), Options::new().segment_bytes(TURN_BYTES as u64))
+    };
     let (written, large, small) = (open("written")?, open("large")?, open("small")?);
     let (source, mut memory) = (setup.directory.join("source"), huge_pages()?);
     raw(&source, &mut memory, Transfer::Write)?;
@@ -154,7 +155,7 @@ fn beside(
     let stop = AtomicBool::new(false);
     std::thread::scope(|scope| {
         let reader = scope.spawn(|| transfer(|| read(&stop)));
-        let round = galop.on_core(1, turn);
+        let round = galop.threads(1, turn);
         stop.store(true, Ordering::Relaxed);
         // A follower notices only after a record.
         block_on(galop.log.append("stop"))?;
@@ -163,7 +164,7 @@ fn beside(
 }
 
 pub fn beside_read(setup: &Setup) -> Result<Table> {
-    let galop = Galop::open(&setup.directory.join("galop"), EngineOptions::new(), 1, 1 << 30)?;
+    let galop = Galop::open(&setup.directory.join("galop"), 1)?;
     let log = &galop.log;
     block_on(fill(log, RECORD_BYTES, 2 * TURN_BYTES))?;
     let mut contenders = [

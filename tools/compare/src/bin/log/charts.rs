@@ -17,7 +17,7 @@ fn colour(name: &str) -> RGBColor {
         "raft-engine" => RGBColor(230, 159, 0),
         "okaywal" => RGBColor(0, 158, 115),
         "RocksDB" => RGBColor(204, 121, 167),
-        "galop, other thread" => RGBColor(86, 180, 233),
+        "writeahead" => RGBColor(86, 180, 233),
         _ => RGBColor(0, 80, 160),
     }
 }

@@ -1,12 +1,13 @@
-//! The partition log beside the disk's floor, raft-engine, okaywal and RocksDB.
+//! The partition log beside the disk's floor, okaywal, raft-engine, writeahead and RocksDB.
 //! `docs/performance.md` has the method.
 
 mod bulk;
-mod busy;
 mod charts;
 mod galop_log;
+mod lone;
 mod offered;
 mod peers;
+mod recent;
 mod reopen;
 mod rocksdb;
 mod writers;
@@ -34,7 +35,7 @@ struct Args {
     /// About how long each one measures. The one-writer and offered-load comparisons take longer
     #[arg(long, default_value_t = 60)]
     seconds: u64,
-    /// Leave out the peers
+    /// Leave out the peers that have only blocking calls
     #[arg(long)]
     no_peers: bool,
     /// Append to the store in the directory until killed
@@ -45,10 +46,13 @@ struct Args {
 #[derive(Clone, Copy, ValueEnum)]
 enum Comparison {
     OneWriter,
+    RestingWriter,
     BusyMachine,
+    RestingTask,
     ManyWriters,
     OfferedLoad,
     Partitions,
+    RecentReads,
     Bulk,
     BesideRead,
     Reopen,
@@ -65,8 +69,11 @@ struct Setup<'a> {
 impl Comparison {
     fn run(self, setup: &Setup) -> Result<Table> {
         match self {
-            Self::OneWriter => writers::one(setup),
-            Self::BusyMachine => busy::run(setup),
+            Self::OneWriter => lone::back_to_back(setup),
+            Self::RestingWriter => lone::resting(setup),
+            Self::BusyMachine => lone::busy(setup),
+            Self::RestingTask => lone::task(setup),
+            Self::RecentReads => recent::run(setup),
             Self::ManyWriters => writers::many(setup),
             Self::OfferedLoad => offered::run(setup),
             Self::Partitions => writers::partitions(setup),
@@ -93,7 +100,7 @@ fn main() -> Result<()> {
             duration: Duration::from_secs(args.seconds),
             has_peers: !args.no_peers,
         };
-        comparison.run(&setup)?.publish(&args.out, &name)?;
+        Table::publish(&args.out, &name, || comparison.run(&setup))?;
     }
     Ok(())
 }

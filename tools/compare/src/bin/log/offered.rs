@@ -3,13 +3,13 @@
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use galop::{EngineOptions, Pending, TransactionId, block_on};
+use galop::{Pending, TransactionId, block_on};
 use galop_compare::stats::Spread;
 use galop_compare::{Result, noise};
 
 use crate::galop_log::Galop;
-use crate::peers::{self, Peer};
-use crate::writers::{GALOP_FILE_BYTES, PEER_FILE_BYTES};
+use crate::peers::{Peer, Peers};
+use crate::writers::PEER_FILE_BYTES;
 use crate::{RECORD_BYTES, Setup, charts};
 use galop_compare::contender::{Contender, Round, each_on_a_thread, microseconds, take_turns};
 use galop_compare::report::Table;
@@ -65,20 +65,18 @@ fn offer_to_galop(galop: &Galop, rate: f64, turn: Duration) -> Result<Round> {
 }
 
 pub fn run(setup: &Setup) -> Result<Table> {
-    let galop = Galop::open(&setup.directory.join("galop"), EngineOptions::new(), 1, GALOP_FILE_BYTES)?;
-    let peers = peers::open(setup, PEER_FILE_BYTES)?;
+    let galop = Galop::open(&setup.directory.join("galop"), 1)?;
+    let peers = Peers::open(setup, PEER_FILE_BYTES)?;
     let mut curves: Vec<_> = ["galop"]
         .into_iter()
-        .chain(peers.iter().map(|peer| peer.name()))
+        .chain(peers.all().map(|peer| peer.name()))
         .map(|name| (name.to_owned(), Vec::new()))
         .collect();
     let (mut table, mut saturated) = (Table::default(), Vec::new());
     for rate in RATES {
         let mut contenders = vec![Contender::new("galop", |turn| offer_to_galop(&galop, rate, turn))];
         contenders.extend(
-            peers
-                .iter()
-                .map(|peer| Contender::new(peer.name(), move |turn| offer_to_peer(&**peer, rate, turn))),
+            peers.all().map(|peer| Contender::new(peer.name(), move |turn| offer_to_peer(peer, rate, turn))),
         );
         contenders.retain(|contender| !saturated.contains(&contender.name));
         if contenders.is_empty() {

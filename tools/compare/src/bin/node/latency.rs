@@ -72,7 +72,7 @@ impl Target {
             let Some(list) = lists.join_next().await else { break };
             count += list??.len();
         }
-        Ok(Round { latencies: Vec::new(), rate: count as f64 / started.elapsed().as_secs_f64() })
+        Ok(Round { rate: count as f64 / started.elapsed().as_secs_f64(), ..Round::default() })
     }
 }
 
@@ -93,8 +93,13 @@ pub fn appends(runtime: &Runtime, targets: &[Target], directory: &Path, duration
         }));
     }
     take_turns(&mut contenders, Duration::from_millis(100), duration)?;
+    Ok(over_floor(&contenders))
+}
+
+/// The contenders' medians, of which the first is the floor's.
+pub fn over_floor(contenders: &[Contender]) -> Table {
     let mut table = Table::default();
-    for contender in &contenders {
+    for contender in contenders {
         table.add(
             &contender.name,
             [
@@ -103,7 +108,7 @@ pub fn appends(runtime: &Runtime, targets: &[Target], directory: &Path, duration
             ],
         );
     }
-    Ok(table)
+    table
 }
 
 pub fn catch_up(runtime: &Runtime, targets: &[Target], duration: Duration) -> Result<Table> {

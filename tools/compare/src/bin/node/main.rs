@@ -1,8 +1,9 @@
-//! The storage node over TLS, beside the disk's floor and a Waltz node. `docs/performance.md` has
+//! The storage node over TLS, beside the disk's floor, Redis and a Waltz node. `docs/performance.md` has
 //! the method.
 
 mod footprint;
 mod latency;
+mod python;
 mod served;
 
 use std::path::PathBuf;
@@ -11,6 +12,7 @@ use std::time::Duration;
 use clap::Parser;
 use galop::Uuid;
 use galop_compare::Result;
+use galop_compare::report::Table;
 
 const RECORD_BYTES: usize = 256;
 
@@ -56,13 +58,18 @@ fn main() -> Result<()> {
         .into_iter()
         .map(|(name, client)| runtime.block_on(latency::Target::new(name, &client)))
         .collect::<Result<Vec<_>>>()?;
-    latency::appends(&runtime, &targets, scratch.path(), duration)?.publish(&args.out, "node-appends")?;
-    latency::catch_up(&runtime, &targets, duration / 4)?.publish(&args.out, "node-catch-up")?;
+    Table::publish(&args.out, "node-appends", || {
+        latency::appends(&runtime, &targets, scratch.path(), duration / 2)
+    })?;
+    Table::publish(&args.out, "node-catch-up", || latency::catch_up(&runtime, &targets, duration / 4))?;
     drop(node);
+    Table::publish(&args.out, "node-python", || {
+        python::run(&runtime, &args.galop, scratch.path(), duration)
+    })?;
     if !args.no_footprint {
-        runtime
-            .block_on(footprint::run(&args.galop, scratch.path()))?
-            .publish(&args.out, "node-footprint")?;
+        Table::publish(&args.out, "node-footprint", || {
+            runtime.block_on(footprint::run(&args.galop, scratch.path()))
+        })?;
     }
     Ok(())
 }

@@ -1,0 +1,223 @@
+//! Group commit among threads: any thread stages under one lock, and one at a time writes.
+//!
+//! The thread that is writing is the *leader*. A caller that is blocked in
+//! [`block_on`](crate::block_on) and finds no leader becomes the leader, so a lone append involves
+//! no second thread. For any other caller a [`Helper`] thread leads, and goes on doing so for as
+//! long as there is a queue.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use super::gather::Gather;
+use crate::runtime::{Helper, Job, block_on, is_core_thread, run_when_blocked};
+
+/// What callers stage, and how it is made durable.
+pub(crate) trait Groups: Send + 'static {
+    type Group;
+    /// What callers are to be told, once the lock is released.
+    type Answers;
+
+    /// Takes all that is staged, if anything is.
+    fn take(&mut self) -> Option<Self::Group>;
+    /// Writes it, with blocking calls and without the lock. It notes the outcome in the group.
+    async fn write(group: &mut Self::Group);
+    fn finish(&mut self, group: Self::Group) -> Self::Answers;
+    fn answer(answers: Self::Answers);
+}
+
+pub(crate) struct Committer<G> {
+    state: Mutex<State<G>>,
+    /// Wakes a leader that waits for its group to be complete.
+    complete: Condvar,
+    /// `None` on the simulated disk, where a task stands in for the thread.
+    helper: Option<Helper>,
+}
+
+struct State<G> {
+    groups: G,
+    gather: Gather,
+    has_leader: bool,
+    is_gathering: bool,
+    /// Tasks that wait for a group to start or finish, or for the leader to leave.
+    watchers: Vec<Waker>,
+}
+
+/// The lock on what is staged.
+pub(crate) struct Locked<'a, G> {
+    committer: &'a Arc<Committer<G>>,
+    state: MutexGuard<'a, State<G>>,
+}
+
+/// The duty to see that what was just staged gets a leader.
+#[must_use = "nothing is written until this is started"]
+pub(crate) struct Start(Option<Arc<dyn Job>>);
+
+impl Start {
+    /// For a caller that carries on.
+    pub fn now(self) {
+        self.0.into_iter().for_each(Job::hand_over);
+    }
+
+    /// For a caller whose future is about to wait for the outcome, with `waker`.
+    pub fn and_wait(self, waker: &Waker) {
+        Self(self.0.and_then(|job| run_when_blocked(waker, job))).now();
+    }
+}
+
+impl<G: Groups> Locked<'_, G> {
+    /// Releases the lock after one request was staged.
+    pub fn staged(mut self) -> Start {
+        let state = &mut *self.state;
+        state.gather.took_request();
+        let completes = state.is_gathering && state.gather.is_complete();
+        state.is_gathering &= !completes;
+        let (committer, has_leader) = (self.committer, state.has_leader);
+        drop(self);
+        if completes {
+            committer.complete.notify_one();
+        }
+        Start((!has_leader).then(|| committer.clone() as Arc<dyn Job>))
+    }
+
+    /// Releases the lock after a change that tasks may be [waiting](Committer::wait) for.
+    pub fn notify(mut self) {
+        let watchers = std::mem::take(&mut self.state.watchers);
+        drop(self);
+        watchers.into_iter().for_each(Waker::wake);
+    }
+
+    /// Has the task woken when a group starts or finishes, and on [`notify`](Self::notify).
+    pub fn watch<T>(&mut self, context: &Context<'_>) -> Poll<T> {
+        self.state.watchers.push(context.waker().clone());
+        Poll::Pending
+    }
+
+    pub fn has_leader(&self) -> bool {
+        self.state.has_leader
+    }
+}
+
+impl<G> Deref for Locked<'_, G> {
+    type Target = G;
+
+    fn deref(&self) -> &G {
+        &self.state.groups
+    }
+}
+
+impl<G> DerefMut for Locked<'_, G> {
+    fn deref_mut(&mut self) -> &mut G {
+        &mut self.state.groups
+    }
+}
+
+impl<G: Groups> Committer<G> {
+    pub fn new(groups: G, helper: Option<Helper>) -> Arc<Self> {
+        let state = State {
+            groups,
+            gather: Gather::default(),
+            has_leader: false,
+            is_gathering: false,
+            watchers: Vec::new(),
+        };
+        Arc::new(Self { state: Mutex::new(state), complete: Condvar::new(), helper })
+    }
+
+    pub fn lock<'a>(self: &'a Arc<Self>) -> Locked<'a, G> {
+        Locked { committer: self, state: self.state.lock().unwrap_or_else(PoisonError::into_inner) }
+    }
+
+    /// Waits until `ready` gives a value. It is asked again whenever a group starts or finishes.
+    pub async fn wait<T>(self: &Arc<Self>, mut ready: impl FnMut(&mut Locked<'_, G>) -> Option<T>) -> T {
+        std::future::poll_fn(|context| {
+            let mut locked = self.lock();
+            ready(&mut locked).map_or_else(|| locked.watch(context), Poll::Ready)
+        })
+        .await
+    }
+
+    /// Becomes the leader, unless there is one or nothing is staged.
+    fn try_lead(self: &Arc<Self>) -> bool {
+        let state = &mut *self.lock().state;
+        let leads = !state.has_leader && state.gather.has_requests();
+        state.has_leader |= leads;
+        leads
+    }
+
+    /// Takes the next group, once the writers that were just answered have had a moment to join it.
+    fn next_group(self: &Arc<Self>) -> Option<G::Group> {
+        let mut locked = self.lock();
+        while self.helper.is_some()
+            && let Some(patience) = locked.state.gather.patience(Instant::now)
+        {
+            locked.state.is_gathering = true;
+            let waited = self.complete.wait_timeout(locked.state, patience);
+            locked.state = waited.unwrap_or_else(PoisonError::into_inner).0;
+            locked.state.is_gathering = false;
+        }
+        let group = locked.take();
+        locked.state.gather.started();
+        locked.state.has_leader = group.is_some();
+        locked.notify();
+        group
+    }
+
+    /// Commits one group as the leader. Returns whether it is still the leader, which it stays if
+    /// more is staged, or if it `may_linger` and more is expected.
+    async fn lead_once(self: &Arc<Self>, may_linger: bool) -> bool {
+        let Some(mut group) = self.next_group() else { return false };
+        let started = Instant::now();
+        G::write(&mut group).await;
+
+        let (mut locked, now) = (self.lock(), Instant::now());
+        let answers = locked.finish(group);
+        locked.state.gather.finished();
+        locked.state.gather.answered(now, now - started);
+        drop(locked);
+        G::answer(answers);
+
+        let mut locked = self.lock();
+        let gather = &locked.state.gather;
+        let goes_on = gather.has_requests() || (may_linger && !gather.is_complete());
+        locked.state.has_leader = goes_on;
+        locked.notify();
+        goes_on
+    }
+
+    async fn lead(self: Arc<Self>) {
+        while self.lead_once(true).await {}
+    }
+
+    /// Passes the lead to the helper.
+    fn delegate(self: Arc<Self>) {
+        let start = |committer: Arc<Self>| {
+            let leader = committer.clone();
+            committer.helper.as_ref().expect("it was just seen").run(move || block_on(leader.lead()));
+        };
+        if self.helper.is_none() {
+            tokio::task::spawn_local(self.lead());
+        } else if is_core_thread() {
+            // The tasks that are ready on this core go first, so that their appends join the group.
+            tokio::spawn(async move { start(self) });
+        } else {
+            start(self);
+        }
+    }
+}
+
+impl<G: Groups> Job for Committer<G> {
+    fn run(self: Arc<Self>) {
+        // The caller's own append is in the first group, so it does not stay for a second.
+        if self.try_lead() && block_on(self.lead_once(false)) {
+            self.delegate();
+        }
+    }
+
+    fn hand_over(self: Arc<Self>) {
+        if self.try_lead() {
+            self.delegate();
+        }
+    }
+}

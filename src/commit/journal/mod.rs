@@ -1,0 +1,161 @@
+//! One barrier for many logs.
+//!
+//! A log *joins* a journal with its last file, and callers then stage its bytes here. A commit puts
+//! each log's bytes in that log's file through the page cache, and then makes all of them durable
+//! with one direct data-sync overwrite of the journal's ring. So the logs' own files are whole after
+//! a kill, and the journal matters only after a power cut.
+//!
+//! A *checkpoint* syncs the logs' files and frees the ring behind them. A log *leaves* before its
+//! file is changed in any other way: it syncs the file and commits a release, so that no replay can
+//! undo the change.
+
+mod groups;
+mod keeper;
+mod member;
+mod ring;
+mod scan;
+#[cfg(test)]
+mod tests;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+pub(crate) use self::groups::{Obstacle, Staging};
+pub(crate) use self::member::{Committed, Log, Member};
+#[cfg(test)]
+pub(crate) use self::scan::planted;
+pub(crate) use self::scan::{Contents, Run, read};
+use super::committer::{Committer, Locked};
+use crate::disk::Disk;
+use crate::error::Result;
+use crate::format::journal::{GROUP_LIMIT_SECTORS, SECTOR_BYTES, Share};
+use crate::runtime::Helper;
+
+/// What a journal is created with.
+#[derive(Clone)]
+pub(crate) struct Plan {
+    pub path: PathBuf,
+    /// The file whose owner and mode the journal gets.
+    pub model: PathBuf,
+    pub key: Uuid,
+    pub share: Share,
+    pub sizes: Sizes,
+}
+
+/// The ring starts small, so that it is quick to create, and grows while it is lapped often.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sizes {
+    /// A multiple of 16 KiB.
+    pub first_bytes: u64,
+}
+
+impl Default for Sizes {
+    fn default() -> Self {
+        Self { first_bytes: 1 << 20 }
+    }
+}
+
+impl Sizes {
+    /// A request must be smaller than this to be staged, so that it fits any group.
+    pub fn request_limit_bytes(self) -> usize {
+        (self.first_bytes / 8) as usize
+    }
+
+    /// One log stages no more than this for one group. It is better off writing its own file once.
+    pub fn backlog_limit_bytes(self) -> usize {
+        (self.first_bytes / 2) as usize
+    }
+
+    fn first_sectors(self) -> u64 {
+        self.first_bytes / SECTOR_BYTES as u64
+    }
+
+    /// A checkpoint costs a sync for each file, so more files get a longer lap to spread that over.
+    fn largest_sectors(self, files: usize) -> u64 {
+        self.first_sectors() * if files > 16 { 64 } else { 16 }
+    }
+}
+
+/// The most that one group may take of a ring of `sectors`.
+fn group_limit_sectors(sectors: u64) -> u64 {
+    (sectors / 4).min(GROUP_LIMIT_SECTORS)
+}
+
+/// A handle on a journal. Its file exists from the first small append until a clean close.
+pub(crate) struct Journal<L: Log>(Arc<Committer<Staging<L>>>);
+
+impl<L: Log> Clone for Journal<L> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<L: Log> Journal<L> {
+    /// A journal that takes nothing until a task runs [`keep`](Self::keep).
+    pub fn new(sizes: Sizes, helper: Option<Helper>) -> Self {
+        Self(Committer::new(Staging::new(sizes), helper))
+    }
+
+    pub fn lock(&self) -> Locked<'_, Staging<L>> {
+        self.0.lock()
+    }
+
+    /// Has the ring created if need be. Returns false if there is none to be had, as on a full disk.
+    pub async fn is_usable(&self) -> bool {
+        self.lock().ask_for_ring();
+        self.0.wait(|staging| staging.has_ring()).await
+    }
+
+    /// Waits until `size_bytes` more can be staged for `log`, or something other than room prevents it.
+    pub async fn room(&self, log: u32, size_bytes: usize) {
+        let is_full = |staging: &Staging<L>| staging.check(log, size_bytes) == Err(Obstacle::Full);
+        self.0.wait(|staging| (!is_full(staging)).then_some(())).await;
+    }
+
+    /// Waits until all that `log` has staged is durable or has failed.
+    pub async fn settled(&self, log: u32) {
+        self.0
+            .wait(|staging| staging.member(log).is_none_or(|member| member.is_settled()).then_some(()))
+            .await;
+    }
+
+    /// Takes a log out, which must be [settled](Self::settled) and stage nothing more. Its file is
+    /// then durable, and no replay touches it. After an error the log stays in.
+    pub async fn leave(&self, log: u32, disk: &Disk) -> Result<()> {
+        let target = self.lock().member(log).and_then(|member| member.unreleased_target());
+        if let Some(target) = target {
+            target.sync(disk).await?;
+        }
+        while !self.lock().remove_if_released(log)? {
+            self.room(log, 0).await;
+            let mut staging = self.lock();
+            if staging.stage_release(log) {
+                staging.staged().now();
+            } else {
+                drop(staging);
+            }
+            self.settled(log).await;
+        }
+        Ok(())
+    }
+
+    /// Creates the ring when it is first needed and checkpoints it, until [`close`](Self::close).
+    /// Then it removes the file, unless a log that failed still needs it. Without a plan
+    /// there is never a ring.
+    pub async fn keep(self, disk: Disk, plan: Option<Plan>) -> Result<()> {
+        let Some(plan) = plan else {
+            let mut staging = self.lock();
+            staging.forget_files();
+            staging.notify();
+            return Ok(());
+        };
+        keeper::keep(&self.0, &disk, &plan).await
+    }
+
+    /// To be called once every log has left or has failed.
+    pub fn close(&self) {
+        self.lock().close();
+    }
+}

@@ -1,0 +1,96 @@
+//! The journal's file: creating it, writing a group, and making it longer.
+//!
+//! Every sector is written before it is used, so a commit is an overwrite and changes no metadata.
+
+use bytes::Bytes;
+
+use super::Plan;
+use crate::disk::{Access, AlignedBuffer, Barrier, Disk, File, SharedFile, with_suffix};
+use crate::error::Result;
+use crate::format::journal::{Entry, Extent, HEADER_BYTES, Header, SECTOR_BYTES, encode_group, fill_blank};
+
+/// Commits wait for each step of a ring's growth.
+const STEP_BYTES: u64 = 1 << 20;
+
+/// The ring, and how far it is written.
+#[derive(Clone)]
+pub(super) struct Ring {
+    pub file: SharedFile,
+    /// As the file's header has it.
+    pub extent: Extent,
+    /// The stamp of the next group.
+    pub head: u64,
+    /// The stamp of the first group that is not durable yet.
+    pub durable_head: u64,
+    /// No sector with this stamp or a later one may be written yet.
+    pub limit: u64,
+}
+
+impl Ring {
+    /// Creates the file. It is locked while the returned [`File`] lives, which tells readers that
+    /// it has a live writer and needs no replay.
+    pub async fn create(disk: &Disk, plan: &Plan) -> Result<(Self, File)> {
+        let (draft_path, extent) = (with_suffix(&plan.path, ".tmp"), Extent::new(plan.sizes.first_sectors()));
+        let created = async {
+            let draft = disk.open_direct(&draft_path, Access::Create).await?;
+            draft.lock()?;
+            disk.copy_permissions(&plan.model, &draft_path).await?;
+            draft.write(0, header_block(plan, extent), Barrier::None).await?;
+            write_blank(&draft, HEADER_BYTES, extent.file_bytes()).await?;
+            disk.rename(&draft_path, &plan.path).await?;
+            disk.sync_parent(&plan.path).await.map(|()| draft.renamed(&plan.path))
+        };
+        let file = match created.await {
+            Ok(file) => file,
+            Err(error) => {
+                // Only to give the space back. A draft that stays is removed by the next open.
+                let _ = disk.remove(&draft_path).await;
+                return Err(error);
+            }
+        };
+        let (head, limit) = (extent.start, extent.end());
+        Ok((Self { file: file.share(), extent, head, durable_head: head, limit }, file))
+    }
+
+    pub fn free_sectors(&self) -> u64 {
+        self.limit - self.head
+    }
+
+    pub fn needs_checkpoint(&self) -> bool {
+        self.durable_head - self.extent.start >= self.extent.sectors / 2
+    }
+
+    /// Durably writes a group at the head, with blocking calls.
+    pub async fn write_group<'a>(
+        &self,
+        sectors: u64,
+        time_ms: i64,
+        entries: impl Iterator<Item = &'a Entry> + Clone,
+    ) -> Result<()> {
+        let mut buffer = AlignedBuffer::default();
+        encode_group(self.head, time_ms, entries, buffer.grow(sectors as usize * SECTOR_BYTES));
+        let ((offset, sectors_left), file) = (self.extent.locate(self.head), self.file.blocking());
+        let mut bytes = buffer.freeze();
+        // Once a lap at most, a group runs over the ring's end and takes two writes.
+        let wrapped = bytes.split_off(sectors.min(sectors_left) as usize * SECTOR_BYTES);
+        file.write(offset, bytes, Barrier::DataSync).await?;
+        file.write(HEADER_BYTES, wrapped, Barrier::DataSync).await
+    }
+}
+
+pub(super) fn header_block(plan: &Plan, extent: Extent) -> Bytes {
+    let mut block = AlignedBuffer::default();
+    Header { key: plan.key, share: plan.share, extent }.encode(block.grow(HEADER_BYTES as usize));
+    block.freeze()
+}
+
+/// Durably fills the bytes `from..to` with blank sectors.
+pub(super) async fn write_blank(file: &File, from: u64, to: u64) -> Result<()> {
+    let mut blank = AlignedBuffer::default();
+    fill_blank(blank.grow(STEP_BYTES.min(to - from) as usize));
+    let blank = blank.freeze();
+    for offset in (from..to).step_by(STEP_BYTES as usize) {
+        file.write(offset, blank.slice(..STEP_BYTES.min(to - offset) as usize), Barrier::None).await?;
+    }
+    file.sync().await
+}

@@ -1,0 +1,44 @@
+//! An append that has its place in a log's order.
+
+use std::future::poll_fn;
+use std::task::Poll;
+
+use super::committer::Start;
+use super::mailbox::Requesting;
+use super::pending::Pending;
+use crate::error::Result;
+
+/// One of its two methods must be awaited in the poll that made it.
+#[must_use]
+pub(crate) enum Placed<'a, M, T> {
+    /// The caller has staged it itself.
+    Staged(Start, Pending<T>),
+    /// It is in the mailbox, or waits for room there.
+    Queued(Requesting<'a, M, T>),
+}
+
+impl<M, T> Placed<'_, M, T> {
+    /// The way to the outcome, for a caller that carries on meanwhile.
+    pub async fn pending(self) -> Result<Pending<T>> {
+        match self {
+            Self::Staged(start, pending) => {
+                start.now();
+                Ok(pending)
+            }
+            Self::Queued(requesting) => requesting.await,
+        }
+    }
+
+    /// The outcome. A caller that is blocked until then may do the commit itself.
+    pub async fn outcome(self) -> Result<T> {
+        match self {
+            Self::Staged(start, pending) => {
+                let mut start = Some(start);
+                poll_fn(|context| Poll::Ready(start.take().map(|start| start.and_wait(context.waker()))))
+                    .await;
+                pending.await
+            }
+            Self::Queued(requesting) => requesting.await?.await,
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! Giving the segments what a dead writer's journals hold.
+//!
+//! Waltz or an older galop may have run in the directory since, knowing nothing of the journals. So
+//! a journal's bytes are replayed only where everything around them is as their writer left it.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use tokio::sync::Mutex;
+
+use super::control::ControlFiles;
+use super::layout::{Addition, Folder, is_journal};
+use super::rules::Saved;
+use crate::commit::journal::{self, Run};
+use crate::disk::{Access, Barrier, Disk, File, Patch};
+use crate::error::{Error, Result};
+use crate::format::journal::Share;
+use crate::format::waltz::HEADER_BYTES;
+use crate::ids::PartitionId;
+
+/// A journal that has no live writer, compared with the segments.
+#[derive(Clone, Debug)]
+pub(super) struct Leftover {
+    pub path: PathBuf,
+    pub share: Share,
+    pub additions: BTreeMap<PartitionId, Addition>,
+    /// The partitions that lack some of its records and that something else has changed since.
+    pub stale: Vec<PartitionId>,
+    pub damage: Option<Error>,
+}
+
+/// The paths of the journals in a store's directory, and of their drafts.
+pub(super) async fn list(disk: &Disk, directory: &Path) -> Result<(Vec<PathBuf>, Vec<PathBuf>)> {
+    let names: Vec<_> = disk.list(directory).await?.into_iter().map(|entry| entry.name).collect();
+    let with = |suffix| {
+        let is_match = |name: &&String| name.strip_suffix(suffix).is_some_and(is_journal);
+        names.iter().filter(is_match).map(|name| directory.join(name)).collect()
+    };
+    Ok((with(""), with(".tmp")))
+}
+
+/// Whether there is a journal at `path` that has no live writer.
+pub(super) async fn is_left_over(disk: &Disk, path: &Path) -> Result<bool> {
+    Ok(open_left_over(disk, path).await?.is_some())
+}
+
+async fn open_left_over(disk: &Disk, path: &Path) -> Result<Option<File>> {
+    match disk.open_direct(path, Access::Read).await {
+        Ok(file) => Ok((!file.is_locked()?).then_some(file)),
+        Err(error) if error.is_missing_file() => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// What precedes `offset` in a segment, in four bytes: a record's checksum, or one of the header.
+/// `None` if the file is not that long.
+pub(super) async fn anchor(file: &File, offset: u64) -> Result<Option<u32>> {
+    if offset <= HEADER_BYTES {
+        let header = file.read(0, HEADER_BYTES as usize).await?;
+        return Ok((header.len() as u64 == offset).then(|| crc32fast::hash(&header)));
+    }
+    Ok(file.read(offset - 4, 4).await?[..].try_into().ok().map(u32::from_be_bytes))
+}
+
+impl Leftover {
+    /// `None` if the journal has a live writer, whose segments are whole, or has just gone.
+    pub async fn examine(
+        disk: &Disk,
+        directory: &Path,
+        files: &ControlFiles,
+        path: &Path,
+    ) -> Result<Option<Self>> {
+        let Some(file) = open_left_over(disk, path).await? else { return Ok(None) };
+        let journal::Contents { share, runs, damage } = journal::read(file, files.header.key).await?;
+        let mut leftover =
+            Self { path: path.to_owned(), share, additions: BTreeMap::new(), stale: Vec::new(), damage };
+        for (partition, runs) in runs.into_iter().map(|(log, runs)| (PartitionId(log), runs)) {
+            let folder = Folder::new(directory, files.header.key, partition);
+            match files.partitions.get(partition.0 as usize) {
+                Some(saved) => leftover.compare(disk, &folder, saved, runs).await?,
+                None => leftover.stale.push(partition),
+            }
+        }
+        Ok(Some(leftover))
+    }
+
+    async fn compare(&mut self, disk: &Disk, folder: &Folder, saved: &Saved, runs: Vec<Run>) -> Result<()> {
+        let (first_id, partition) = (runs[0].start.file, folder.partition);
+        let path = folder.data_path(first_id);
+        let file = match disk.open(&path, Access::Read).await {
+            Err(error) if error.is_missing_file() => {
+                self.stale.push(partition);
+                return Ok(());
+            }
+            file => file?,
+        };
+        let (mut addition, mut is_stale) = (Addition { path, patches: Vec::new(), is_lacking: false }, false);
+        for Run { start, bytes } in runs {
+            let found = file.read(start.offset, bytes.len()).await?;
+            if found != bytes {
+                // A power cut leaves each byte as it was written, zero or absent.
+                let is_torn =
+                    found.iter().zip(&bytes).all(|(&found, &written)| found == written || found == 0);
+                let listing = folder.list(disk).await?;
+                let is_untouched = is_torn
+                    && anchor(&file, start.offset).await? == Some(start.anchor)
+                    && listing.iter().all(|listed| listed.first_id <= first_id || listed.data.is_none())
+                    // A damaged slot brings back the one before it, which is no sign of another writer.
+                    && (saved.guard() == start.guard || !saved.slots.is_spare_valid);
+                if !is_untouched {
+                    is_stale = true;
+                    continue;
+                }
+                addition.is_lacking = true;
+            }
+            addition.patches.push(Patch { offset: start.offset, bytes: bytes.into() });
+        }
+        self.stale.extend(is_stale.then_some(partition));
+        self.additions.extend((!addition.patches.is_empty()).then_some((partition, addition)));
+        Ok(())
+    }
+
+    /// Makes the additions durable in their segments.
+    ///
+    /// Bytes that seem to be there are written too: after a failed sync the kernel can show data
+    /// that it will never write.
+    pub async fn apply(&self, disk: &Disk) -> Result<()> {
+        const CONCURRENT_SEGMENTS: usize = 8;
+        let write = async |addition: &Addition| {
+            let file = match disk.open(&addition.path, Access::Write).await {
+                // Another writer sealed it, and it was purged while the replay waited for room.
+                Err(error) if error.is_missing_file() && !addition.is_lacking => return Ok(()),
+                file => file?,
+            };
+            for patch in &addition.patches {
+                file.write(patch.offset, patch.bytes.clone(), Barrier::None).await?;
+            }
+            file.sync().await
+        };
+        for additions in Vec::from_iter(self.additions.values()).chunks(CONCURRENT_SEGMENTS) {
+            let results =
+                futures_util::future::join_all(additions.iter().map(|addition| write(addition))).await;
+            results.into_iter().collect::<Result<()>>()?;
+        }
+        Ok(())
+    }
+
+    /// Durably takes the journal out of use, once it is applied. It is kept aside if it may hold
+    /// records that the segments lack.
+    pub async fn retire(&self, disk: &Disk) -> Result<()> {
+        let is_there = disk.stat(&self.path).await?.is_some();
+        if is_there && self.damage.is_some() {
+            disk.move_aside(&self.path, "damaged").await?;
+        } else if is_there && !self.stale.is_empty() {
+            let saved = disk.move_aside(&self.path, "stale").await?;
+            let partitions = Vec::from_iter(self.stale.iter().map(|partition| partition.0));
+            tracing::warn!(
+                ?saved,
+                ?partitions,
+                "these partitions were changed after the journal was written, so its records for them were not replayed"
+            );
+        } else {
+            disk.remove(&self.path).await?;
+        }
+        disk.sync_parent(&self.path).await
+    }
+
+    /// Why some of its records cannot be replayed, if that is so.
+    pub fn loss(&self) -> Option<Error> {
+        self.damage.clone().or_else(|| self.stale.first().map(|&partition| self.staleness(partition)))
+    }
+
+    fn staleness(&self, partition: PartitionId) -> Error {
+        let cause = format!(
+            "partition {partition} lacks records that it holds, but was changed after they were written"
+        );
+        Error::Unclean { path: self.path.clone(), cause }
+    }
+
+    /// What `verify` says of it, for the partitions that are `in_view`.
+    pub fn problems(&self, in_view: impl Fn(PartitionId) -> bool) -> Vec<Error> {
+        let lacking = self.additions.iter().filter(|&(&partition, it)| it.is_lacking && in_view(partition));
+        let lacking = lacking.map(|(partition, _)| Error::Unclean {
+            path: self.path.clone(),
+            cause: format!(
+                "it holds records that the segment of partition {partition} lacks; opening the store or a repair replays them"
+            ),
+        });
+        let stale = self.stale.iter().filter(|&&partition| in_view(partition)).map(|&it| self.staleness(it));
+        self.damage.iter().cloned().chain(lacking).chain(stale).collect()
+    }
+}
+
+/// The replay that an open store owes its segments.
+///
+/// It is done during the open, unless the disk is full. Until it is, reads see the journals' bytes
+/// from memory, and nothing can be written but a purge.
+pub(super) struct Replay {
+    remaining: Mutex<Vec<Leftover>>,
+    /// The damaged journals, which stay in place until a repair.
+    damaged: Vec<(PathBuf, Share, Error)>,
+}
+
+impl Replay {
+    pub async fn start(disk: &Disk, directory: &Path, files: &ControlFiles) -> Result<Self> {
+        let (journals, drafts) = list(disk, directory).await?;
+        for draft in drafts {
+            disk.remove(&draft).await.or_else(Error::unless_shortage)?;
+        }
+        let (mut remaining, mut damaged) = (Vec::new(), Vec::new());
+        for path in journals {
+            let Some(leftover) = Leftover::examine(disk, directory, files, &path).await? else {
+                return Err(Error::Locked { path });
+            };
+            if let Some(error) = &leftover.damage {
+                tracing::error!(
+                    error = error.to_string(),
+                    "found damage; its partitions take no writes until a repair"
+                );
+                damaged.push((path.clone(), leftover.share, error.clone()));
+            }
+            match replay(disk, &leftover).await {
+                Err(error) if error.is_disk_full() => {
+                    // What is served from the journal must be durable there, and its writer died.
+                    if disk.stat(&path).await?.is_some() {
+                        let file = disk.open_direct(&path, Access::Write).await?;
+                        file.rewrite(0, file.len().await?).await?;
+                    }
+                    remaining.push(leftover);
+                }
+                result => result?,
+            }
+        }
+        Ok(Self { remaining: Mutex::new(remaining), damaged })
+    }
+
+    /// The damage that may have cost `partition` acknowledged records.
+    pub fn damage_to(&self, partition: PartitionId) -> Option<Error> {
+        self.damaged.iter().find(|(_, share, _)| share.includes(partition.0)).map(|(.., error)| error.clone())
+    }
+
+    pub fn is_damaged(&self, path: &Path) -> bool {
+        self.damaged.iter().any(|(damaged, ..)| damaged == path)
+    }
+
+    /// `None` if the replay is done, and otherwise what it has yet to give `partition`.
+    pub async fn owed_to(&self, partition: PartitionId) -> Option<Option<Addition>> {
+        let remaining = self.remaining.lock().await;
+        (!remaining.is_empty()).then(|| remaining.iter().find_map(|it| it.additions.get(&partition).cloned()))
+    }
+
+    /// Does what the open had to leave. It can be repeated after a failure.
+    pub async fn finish(&self, disk: &Disk) -> Result<()> {
+        let mut remaining = self.remaining.lock().await;
+        while let Some(leftover) = remaining.last() {
+            replay(disk, leftover).await?;
+            remaining.pop();
+        }
+        Ok(())
+    }
+}
+
+async fn replay(disk: &Disk, leftover: &Leftover) -> Result<()> {
+    leftover.apply(disk).await?;
+    if leftover.damage.is_none() { leftover.retire(disk).await } else { Ok(()) }
+}

@@ -1,0 +1,434 @@
+//! The journal: what it saves, and each way in which it could cost a record.
+
+use std::task::Waker;
+
+use futures_util::FutureExt;
+use futures_util::future::try_join_all;
+
+use super::*;
+use crate::disk::sim::{Crash, Operation};
+use crate::format::journal::{HEADER_BYTES, Header};
+use crate::log::{Repair, RepairStep, backup};
+use crate::runtime::poll_blocking;
+use crate::{Error, SessionId, TransactionId};
+
+fn journal() -> PathBuf {
+    file("galop-0.journal")
+}
+
+/// With a ring of 16 blocks.
+fn small() -> Options {
+    with_ring(options(), 64 << 10)
+}
+
+async fn append_each(log: &Partition, ids: std::ops::Range<u64>) {
+    for id in ids {
+        assert_eq!(log.append(payload(id)).await.unwrap().0, id);
+    }
+}
+
+/// A store with 8 records after a power cut, of which only the journal has the last 5.
+fn cut_off() -> SimDisk {
+    let sim = filled(&small(), 3);
+    live(&sim, &small(), async |_, log| append_each(&log, 3..8).await);
+    sim.restart(Crash::Power);
+    sim.edit(segment(0), |bytes| bytes.truncate(428));
+    sim
+}
+
+/// Runs a program that knows nothing of journals, as Waltz or an older galop does.
+fn unaware(sim: &SimDisk, options: &Options, work: impl AsyncFnOnce(Partition)) {
+    let hidden = sim.files()[&journal()].clone();
+    sim.put(journal(), None);
+    live(sim, &direct(options.clone()), async |store, log| {
+        work(log).await;
+        store.close().await.unwrap();
+    });
+    sim.put(journal(), Some(&hidden));
+}
+
+fn names(sim: &SimDisk) -> Vec<String> {
+    let names = sim.files().into_keys().map(|path| path.file_name().unwrap().to_str().unwrap().to_owned());
+    names.filter(|name| name.contains("journal")).collect()
+}
+
+fn repair(sim: &SimDisk, apply: bool) -> Vec<RepairStep> {
+    block_on(Repair::new(DIRECTORY).run(&sim.disk(), apply)).unwrap()
+}
+
+#[test]
+fn appends_to_many_partitions_share_one_barrier_and_survive_a_power_cut() {
+    let (sim, options) = (SimDisk::new(0), options().partitions(100));
+    live(&sim, &options, async |store, _| {
+        let logs = Vec::from_iter(store.partitions());
+        try_join_all(logs.iter().map(|log| log.append(payload(0)))).await.unwrap();
+        let before = sim.counters().barriers;
+        let submitted = logs.iter().map(|log| tokio::task::coop::unconstrained(log.submit(payload(1))));
+        let pending: Vec<_> = submitted.map(|it| it.now_or_never().unwrap().unwrap()).collect();
+        try_join_all(pending).await.unwrap();
+        assert_eq!(sim.counters().barriers - before, 1);
+    });
+    sim.restart(Crash::Power);
+    live(&sim, &options, async |store, _| {
+        for log in store.partitions() {
+            assert_holds(&log, 2).await;
+        }
+    });
+}
+
+#[test]
+fn a_blocked_caller_commits_and_reads_without_any_other_task() {
+    let sim = SimDisk::new(0);
+    live(&sim, &options(), async |_, log| {
+        append_each(&log, 0..1).await;
+        let (before, mut append) = (sim.counters().barriers, Box::pin(log.append(payload(1))));
+        assert!(poll_blocking(append.as_mut(), Waker::noop()).is_pending());
+        assert_eq!(append.now_or_never().unwrap().unwrap().0, 1);
+        assert_eq!(sim.counters().barriers - before, 1);
+        assert_eq!(log.read(TransactionId(1)).now_or_never().unwrap().unwrap().unwrap().data, payload(1));
+    });
+}
+
+#[test]
+fn a_caller_that_reads_by_itself_obeys_every_rule() {
+    let sim = filled(&options(), 50);
+    live(&sim, &options(), async |_, log| {
+        let (session, id) = (log.session(SessionId(1)), TransactionId);
+        // The first read of a reopened partition goes to its owner, which lets callers do the next.
+        session.read(id(49)).await.unwrap();
+        let batch = session.read_batch(id(10)..id(60), 399).now_or_never().unwrap().unwrap();
+        assert_eq!(Vec::from_iter(batch.iter().map(|record| record.id.0)), [10, 11, 12]);
+
+        let pending = log.submit(payload(50)).await.unwrap();
+        assert_eq!(log.read_batch(id(49).., usize::MAX).await.unwrap().len(), 2);
+        pending.await.unwrap();
+        log.purge_before(id(20)).await.unwrap();
+        assert!(matches!(session.read(id(19)).await, Err(Error::Purged { .. })));
+        log.session(SessionId(2)).last_id().await.unwrap();
+        assert!(matches!(session.read(id(30)).await, Err(Error::Fenced { .. })));
+        assert!(matches!(session.append("late").await, Err(Error::Fenced { .. })));
+        log.truncate(id(30)).await.unwrap();
+        assert_eq!(log.read(id(30)).await.unwrap(), None);
+    });
+}
+
+#[test]
+fn a_kill_leaves_whole_segments_and_a_close_leaves_no_journal() {
+    let sim = SimDisk::new(0);
+    live(&sim, &small(), async |_, log| append_each(&log, 0..100).await);
+    sim.restart(Crash::Process);
+    assert_eq!(sim.files()[&segment(0)].len(), 128 + 100 * 100);
+    assert!(verify_offline(&sim).unwrap().problems.is_empty());
+    live(&sim, &small(), async |store, log| {
+        append_each(&log, 100..101).await;
+        assert_eq!(names(&sim), ["galop-0.journal"]);
+        store.close().await.unwrap();
+    });
+    sim.restart(Crash::Power);
+    assert_eq!((names(&sim).len(), sim.files()[&segment(0)].len()), (0, 128 + 101 * 100));
+}
+
+#[test]
+fn a_ring_wraps_and_grows_only_while_it_is_lapped_quickly() {
+    for (seconds_between, sectors) in [(1, 128), (0, 2048)] {
+        let sim = SimDisk::new(0);
+        live(&sim, &small(), async |_, log| {
+            for id in 0..600 {
+                append_each(&log, id..id + 1).await;
+                sim.advance_clock(std::time::Duration::from_secs(seconds_between));
+            }
+        });
+        let extent = Header::decode(&sim.files()[&journal()][..HEADER_BYTES as usize]).unwrap().extent;
+        assert!(extent.sectors == sectors && extent.start > sectors, "{extent:?}");
+        sim.restart(Crash::Power);
+        live(&sim, &small(), async |_, log| assert_holds(&log, 600).await);
+    }
+}
+
+#[test]
+fn a_replay_undoes_no_truncation_purge_deletion_or_direct_write() {
+    for (seed, change) in (0..80).zip((0..4).cycle()) {
+        let (sim, options) = (SimDisk::any(seed), small().segment_bytes(100_000));
+        let kept = live(&sim, &options, async |_, log| {
+            append_each(&log, 0..4).await;
+            match change {
+                0 => log.truncate(TransactionId(2)).await.map(|_| 0..2),
+                1 => log.skip_to(TransactionId(9)).await.map(|_| 9..9),
+                2 => log.unassign_and_delete().await.and(log.assign().await).map(|()| 0..0),
+                _ => log.append_batch((4..200).map(payload)).await.map(|_| 0..200),
+            }
+        });
+        sim.restart(Crash::Power);
+        live(&sim, &options, async |_, log| {
+            let (status, kept) = (log.status().await.unwrap(), kept.unwrap());
+            assert_eq!(status.first_id.0..status.next_id.0, kept);
+            assert!(
+                read_all(&log).await.into_iter().map(|record| record.unwrap().data).eq(kept.map(payload))
+            );
+        });
+        assert_eq!(names(&sim).len(), 0);
+    }
+}
+
+#[test]
+fn the_ring_is_never_freed_past_a_failed_checkpoint() {
+    for seed in 0..20 {
+        let sim = SimDisk::new(seed);
+        let count = live(&sim, &small(), async |store, log| {
+            append_each(&log, 0..1).await;
+            sim.fail(Operation::Sync, 0, libc::EIO);
+            let mut count = 1;
+            while log.append(payload(count)).await.is_ok() {
+                count += 1;
+                assert!(count <= 16, "the ring was reused");
+            }
+            assert!(matches!(log.append("refused").await, Err(Error::Stopped { .. })));
+            assert!(store.close().await.is_err());
+            count
+        });
+        // The kernel goes on showing the pages that it dropped, until the power is cut.
+        for crash in [Crash::Process, Crash::Power] {
+            sim.restart(crash);
+            live(&sim, &small(), async |_, log| {
+                let records = log.read_batch(..TransactionId(count), usize::MAX).await.unwrap();
+                assert!(records.into_iter().map(|record| record.data).eq((0..count).map(payload)));
+            });
+        }
+    }
+}
+
+#[test]
+fn a_failed_write_to_the_ring_stops_every_partition_in_it() {
+    let (sim, options) = (SimDisk::new(0), small().partitions(2));
+    live(&sim, &options, async |store, log| {
+        let other = store.partition(1).unwrap();
+        append_each(&log, 0..1).await;
+        append_each(&other, 0..1).await;
+        sim.fail(Operation::Write, 1, libc::EIO);
+        let error = log.append(payload(1)).await.unwrap_err();
+        assert!(matches!(&error, Error::Io { path, .. } if *path == journal()), "{error}");
+        assert!(other.status().await.unwrap().failure.is_some());
+        assert!(matches!(other.append(payload(1)).await, Err(Error::Stopped { .. })));
+    });
+}
+
+#[test]
+fn a_segment_without_room_costs_only_its_own_appends_and_they_stay_absent() {
+    let (sim, options) = (SimDisk::new(0), small().partitions(2));
+    live(&sim, &options, async |store, log| {
+        let other = store.partition(1).unwrap();
+        append_each(&other, 0..1).await;
+        log.append_batch((0..39).map(payload)).await.unwrap();
+        sim.set_free_bytes(Some(0));
+        let (full, fits) =
+            futures_util::future::join(log.append(payload(39)), other.append(payload(1))).await;
+        assert!(matches!((full, fits), (Err(Error::DiskFull { .. }), Ok(TransactionId(1)))));
+    });
+    sim.restart(Crash::Power);
+    sim.set_free_bytes(None);
+    live(&sim, &options, async |store, log| {
+        assert_holds(&log, 39).await;
+        assert_holds(&store.partition(1).unwrap(), 2).await;
+    });
+}
+
+#[test]
+fn a_blocked_write_to_the_page_cache_holds_up_no_read() {
+    let sim = SimDisk::new(0);
+    let store = block_on(options().engine(crate::runtime::sim::threaded(&sim)).open(DIRECTORY)).unwrap();
+    let log = store.partition(0).unwrap();
+    block_on(append_each(&log, 0..3));
+    sim.pause(Some(Operation::Write));
+    let mut pending = block_on(log.submit(payload(3))).unwrap();
+    assert_eq!(block_on(log.read_header_batch(..TransactionId(3), usize::MAX)).unwrap().len(), 3);
+    assert!((&mut pending).now_or_never().is_none());
+    sim.pause(None);
+    assert_eq!(block_on(pending).unwrap().0, 3);
+}
+
+#[test]
+fn a_replay_that_finds_the_disk_full_is_served_from_memory_and_finished_later() {
+    let (sim, options) = (SimDisk::new(0), options().segment_bytes(20_000));
+    live(&sim, &options, async |_, log| append_each(&log, 0..590).await);
+    sim.restart(Crash::Power);
+    let last = sim.files().into_keys().rfind(|path| path.extension().unwrap() == "seg").unwrap();
+    sim.edit(&last, |bytes| bytes.resize(128 + 100 * 100, 0));
+    sim.set_free_bytes(Some(0));
+    for is_last in [false, true] {
+        live(&sim, &options, async |_, log| {
+            assert_holds(&log, 590).await;
+            assert!(matches!(log.append("no room").await, Err(Error::DiskFull { .. })));
+            assert!(matches!(log.truncate(TransactionId(589)).await, Err(Error::DiskFull { .. })));
+            if is_last {
+                log.purge_before(TransactionId(580)).await.unwrap();
+                append_each(&log, 590..591).await;
+            }
+        });
+        sim.restart(Crash::Power);
+    }
+    live(&sim, &options, async |_, log| {
+        assert!(
+            read_all(&log).await.into_iter().map(|record| record.unwrap().data).eq((580..591).map(payload))
+        );
+    });
+}
+
+#[test]
+fn a_store_reopens_with_another_number_of_journals() {
+    let sim = SimDisk::new(0);
+    for (round, journals) in (0..).zip([3, 1, 5, 2]) {
+        live(&sim, &Options { journals: Some(journals), ..small().partitions(5) }, async |store, _| {
+            for log in store.partitions() {
+                assert_holds(&log, round).await;
+                append_each(&log, round..round + 1).await;
+            }
+        });
+        assert_eq!(names(&sim).len(), journals as usize);
+        sim.restart(Crash::Power);
+    }
+}
+
+#[test]
+fn readers_see_the_journals_records_and_verify_fails_until_they_are_replayed() {
+    for by_repair in [false, true] {
+        let sim = cut_off();
+        let before = sim.files();
+        assert!(
+            read_offline(&sim, 0).unwrap().into_iter().map(|it| it.unwrap().data).eq((0..8).map(payload))
+        );
+        let report = verify_offline(&sim).unwrap();
+        assert!(matches!(&report.problems[..], [Error::Unclean { path, .. }] if *path == journal()));
+        assert!(matches!(repair(&sim, false)[..], [RepairStep::Replay { .. }]));
+        assert!(sim.files() == before);
+
+        if by_repair {
+            assert!(matches!(repair(&sim, true)[..], [RepairStep::Replay { .. }]));
+        } else {
+            live(&sim, &small(), async |_, _| ());
+        }
+        sim.restart(Crash::Power);
+        let report = verify_offline(&sim).unwrap();
+        assert_eq!((report.records, report.problems.len(), names(&sim).len()), (8, 0, 0));
+    }
+}
+
+#[test]
+fn a_backup_after_a_power_cut_has_the_journals_records() {
+    let sim = cut_off();
+    let report = simulate(&sim, async |engine| {
+        backup::run(
+            &sim.disk(),
+            Options::new().engine(engine),
+            DIRECTORY.as_ref(),
+            "/copy".as_ref(),
+            &mut |_| (),
+        )
+        .await
+    });
+    assert_eq!(report.unwrap().records, 8);
+}
+
+#[test]
+fn a_journal_is_still_replayed_after_another_program_only_opened_the_store() {
+    let sim = cut_off();
+    unaware(&sim, &small(), async |log| assert_holds(&log, 3).await);
+    live(&sim, &small(), async |_, log| assert_holds(&log, 8).await);
+}
+
+#[test]
+fn a_stale_journal_overwrites_nothing_and_is_kept_aside() {
+    for change in 0..6 {
+        let sim = cut_off();
+        let options = small().segment_bytes(if change == 5 { 400 } else { 10_000 });
+        unaware(&sim, &options, async |log| {
+            let rewrite_from = async |from| {
+                log.truncate(TransactionId(from)).await.unwrap();
+                log.append_batch((from..3).map(|id| payload(100 + id))).await.unwrap();
+            };
+            match change {
+                // In the last case, the record goes into a new segment.
+                0 | 5 => _ = log.append(payload(100)).await.unwrap(),
+                1 => _ = log.truncate(TransactionId(2)).await.unwrap(),
+                // The segment ends at the same offset as before.
+                2 => rewrite_from(1).await,
+                3 => log.session(SessionId(9)).set_low_water_mark(TransactionId(50)).await.unwrap(),
+                _ => log.unassign_and_delete().await.and(log.assign().await).unwrap(),
+            }
+        });
+        let theirs = sim.files();
+        assert!(matches!(verify_offline(&sim).unwrap().problems[..], [Error::Unclean { .. }]), "{change}");
+        live(&sim, &options, async |store, _| store.close().await.unwrap());
+        let mut ours = sim.files();
+        let aside = ours.remove(&file("galop-0.journal.0.stale")).unwrap();
+        ours.insert(journal(), aside);
+        assert!(ours == theirs, "change {change}");
+    }
+}
+
+#[test]
+fn a_damaged_journal_stops_only_its_partitions_writes_until_a_repair() {
+    let (sim, options) = (SimDisk::new(0), Options { journals: Some(2), ..small().partitions(2) });
+    live(&sim, &options, async |store, log| {
+        append_each(&log, 0..5).await;
+        append_each(&store.partition(1).unwrap(), 0..5).await;
+    });
+    sim.restart(Crash::Power);
+    sim.edit(segment(0), |bytes| bytes.truncate(128));
+    sim.edit(journal(), |bytes| bytes[4 * 4096..5 * 4096].fill(0));
+    let is_named =
+        |error: &Error| matches!(error, Error::Damaged(it) if it.path == journal() && it.offset == 4 * 4096);
+    for (round, journals) in [(0, 2), (1, 1)] {
+        live(&sim, &Options { journals: Some(journals), ..options.clone() }, async |store, log| {
+            assert_holds(&log, 3).await;
+            assert!(is_named(&log.append("refused").await.unwrap_err()));
+            assert!(is_named(&log.status().await.unwrap().failure.unwrap()));
+            append_each(&store.partition(1).unwrap(), 5 + round..6 + round).await;
+        });
+        sim.restart(Crash::Power);
+    }
+    assert!(verify_offline(&sim).unwrap().problems.iter().any(is_named));
+    assert!(is_named(read_offline(&sim, 0).unwrap()[3].as_ref().unwrap_err()));
+    assert!(
+        matches!(&repair(&sim, true)[..], [RepairStep::SetAsideJournal { cause, .. }] if is_named(cause))
+    );
+    assert_eq!(names(&sim), ["galop-0.journal.0.damaged"]);
+    live(&sim, &options, async |store, log| {
+        append_each(&log, 3..4).await;
+        assert_holds(&store.partition(1).unwrap(), 7).await;
+    });
+}
+
+#[test]
+fn no_flipped_bit_in_a_journal_goes_wrong_silently() {
+    let (sim, options) = (SimDisk::new(0), with_ring(options(), 16 << 10));
+    live(&sim, &options, async |_, log| {
+        // No checkpoint can finish.
+        append_each(&log, 0..1).await;
+        sim.pause(Some(Operation::Sync));
+        log.append_batch((1..8).map(payload)).await.unwrap();
+    });
+    sim.pause(None);
+    sim.restart(Crash::Power);
+    sim.edit(segment(0), |bytes| bytes.truncate(128));
+    let (files, mut reported) = (sim.files(), 0);
+    for bit in 0..8 * files[&journal()].len() {
+        sim.flip(journal(), bit / 8, 1 << (bit % 8));
+        let mut records = read_offline(&sim, 0).unwrap();
+        let damage = records.pop_if(|last| matches!(last, Err(Error::Damaged(it)) if it.path == journal()));
+        let count = if damage.is_some() { records.len() as u64 } else { 8 };
+        assert!(records.into_iter().map(|it| it.unwrap().data).eq((0..count).map(payload)), "bit {bit}");
+        reported += usize::from(damage.is_some());
+        // Opening reads the journal in the same way, and a sample shows that it acts on the result.
+        if bit % 101 == 0 {
+            let copy = SimDisk::new(bit as u64);
+            sim.files().iter().for_each(|(path, bytes)| copy.put(path, Some(bytes)));
+            live(&copy, &options, async |_, log| {
+                assert_holds(&log, count).await;
+                assert_eq!(log.append("next").await.is_err(), damage.is_some(), "bit {bit}");
+            });
+        }
+        sim.flip(journal(), bit / 8, 1 << (bit % 8));
+    }
+    // Only the three sectors that hold entries matter.
+    assert_eq!(reported, 3 * 512 * 8);
+}
