@@ -21,8 +21,8 @@
 //! # Ok::<(), galop::Error>(())
 //! ```
 //!
-//! An [`Engine`] runs one pinned thread per core and does all I/O there, with io_uring, `O_DIRECT`
-//! and group commit. Handles are `Clone + Send + Sync`, and their futures work under any executor.
+//! Commits are `O_DIRECT` data-sync writes that many appends share. An [`Engine`] looks after the
+//! files on one pinned thread per core, with io_uring. Handles are `Clone + Send + Sync`, and their futures work under any executor.
 //! A plain thread uses [`block_on`].
 //!
 //! | module | storage |

@@ -1,14 +1,18 @@
 #!/usr/bin/env bash
-# Cuts the power under `galop append` on loop-mounted filesystems, then fills them up.
+# Cuts the power under writers on loop-mounted filesystems, then fills them up.
 #
 #   sudo tools/power-cuts.sh path/to/galop [CUTS] [FILESYSTEM...]
 #
-# The cut is the filesystem's shutdown ioctl without a log flush: whatever it has not written is
-# gone. Needs root, xfsprogs and e2fsprogs. The images go in $TMPDIR.
+# The writers are `galop append` and the example many_partitions, which must be built beside the
+# command: cargo build --release --bins --example many_partitions. The cut is the filesystem's
+# shutdown ioctl without a log flush: whatever it has not written is gone. Needs root, xfsprogs and
+# e2fsprogs. The images go in $TMPDIR.
 set -euo pipefail
 
 [ $# -ge 1 ] || { echo "usage: $0 GALOP [CUTS] [FILESYSTEM...]" >&2; exit 2; }
 galop=$(realpath "$1")
+many_partitions=$(dirname "$galop")/examples/many_partitions
+[ -x "$many_partitions" ] || { echo "$many_partitions is not built" >&2; exit 2; }
 cuts=${2:-200}
 filesystems=("${@:3}")
 [ ${#filesystems[@]} -gt 0 ] || filesystems=(ext4 xfs)
@@ -70,9 +74,28 @@ reopen() {
     "$galop" verify "$store" >/dev/null 2>>"$work/errors" || fail "$1: the store is damaged"
 }
 
-cut_power() {
+# Cuts the power soon after the writer with process id PID has acknowledged something, at most MS
+# milliseconds later, and mounts the filesystem again.
+cut_under() {
+    local writer=$1 in_time delay=$((RANDOM % $2))
+    until [ -s "$work/acks" ] || ! kill -0 "$writer" 2>/dev/null; do sleep 0.002; done
+    # Shows that the cut is real.
+    echo "$cut" >"$mounted/unsynced"
+    sleep "$(printf '0.%03d' "$delay")"
+    # Only what was acknowledged by the moment of the cut counts. A writer outlives a shutdown as
+    # it would not a power cut, and XFS can report success for a sync that the shutdown aborted.
+    in_time=$(xfs_io -x -C "open -r $work/acks" -C stat -C "file 0" -C shutdown "$mounted" | sed -n 's/^stat.size = //p')
+    wait "$writer" || true
+    truncate -s "$in_time" "$work/acks"
+    detach
+    attach
+    grep -qsx "$cut" "$mounted/unsynced" || unsynced_lost=$((unsynced_lost + 1))
+    rm -f "$mounted/unsynced"
+}
+
+cut_one_partition() {
     local modes=(--no-fallback --no-fallback --no-io-uring --no-direct-io) pauses=(0 0.00005 0.00005)
-    local cut writer in_time unsynced_lost=0
+    local cut unsynced_lost=0
     for cut in $(seq "$cuts"); do
         if [ $((cut % 10)) = 1 ]; then
             rm -rf "$store"
@@ -83,25 +106,45 @@ cut_power() {
         : >"$work/acks"
         "$galop" append "$store" --acks --segment-size $((RANDOM * 40)) "${modes[RANDOM % 4]}" \
             < <(records "$kept" $((kept + 30000)) "${pauses[RANDOM % 3]}") >"$work/acks" 2>>"$work/errors" &
-        writer=$!
-        until [ -s "$work/acks" ] || ! kill -0 "$writer" 2>/dev/null; do sleep 0.002; done
-        # Shows that the cut is real.
-        echo "$cut" >"$mounted/unsynced"
-        sleep "$(printf '0.%03d' $((RANDOM % 60)))"
-        # Only what was acknowledged by the moment of the cut counts. A writer outlives a shutdown as
-        # it would not a power cut, and XFS can report success for a sync that the shutdown aborted.
-        in_time=$(xfs_io -x -C "open -r $work/acks" -C stat -C "file 0" -C shutdown "$mounted" | sed -n 's/^stat.size = //p')
-        wait "$writer" || true
-        truncate -s "$in_time" "$work/acks"
-        detach
-        attach
-        grep -qsx "$cut" "$mounted/unsynced" || unsynced_lost=$((unsynced_lost + 1))
-        rm -f "$mounted/unsynced"
+        cut_under $! 60
         reopen "cut $cut"
         check "cut $cut"
     done
     [ "$unsynced_lost" -gt 0 ] || fail "no cut lost even unsynced data, so nothing was tested"
     echo "$cuts cuts, $total acknowledged records, none lost; an unsynced file was lost in $unsynced_lost"
+}
+
+# Checks that each of PARTITIONS partitions has its records in order, and all acknowledged ones.
+check_partitions() {
+    local partition
+    for ((partition = 0; partition < $2; partition++)); do
+        "$galop" read "$store" --partition "$partition" 2>>"$work/errors" || fail "$1: partition $partition cannot be read"
+    done >"$work/found"
+    awk 'FILENAME == ARGV[1] { if ($2 != count[$1]++ || length($3) != 1 + $2 * 7919 % 300) exit 1; next }
+        $2 >= count[$1] + 0 { exit 1 }' "$work/found" "$work/all-acks" || fail "$1: a record is lost or has changed"
+}
+
+cut_many_partitions() {
+    local cut unsynced_lost=0 replayed=0 acknowledged=0 partitions=64
+    for cut in $(seq "$cuts"); do
+        if [ $((cut % 5)) = 1 ]; then
+            rm -rf "$store"
+            : >"$work/all-acks"
+        fi
+        : >"$work/errors"
+        : >"$work/acks"
+        "$many_partitions" "$store" "$partitions" >"$work/acks" 2>>"$work/errors" &
+        cut_under $! 400
+        cat "$work/acks" >>"$work/all-acks"
+        acknowledged=$((acknowledged + $(wc -l <"$work/acks")))
+        # Until the store is opened, readers show the journal's records and verify asks for a replay.
+        check_partitions "cut $cut, before opening" "$partitions"
+        "$galop" verify "$store" >/dev/null 2>&1 || replayed=$((replayed + 1))
+        reopen "cut $cut"
+        check_partitions "cut $cut" "$partitions"
+    done
+    [ "$replayed" -gt 0 ] || fail "no cut left records in a journal alone, so nothing was tested"
+    echo "$cuts cuts under $partitions partitions, $acknowledged acknowledged records, none lost; $replayed needed a replay"
 }
 
 fill_up() {
@@ -137,7 +180,8 @@ for filesystem in "${filesystems[@]}"; do
     "mkfs.$filesystem" -q "$work/image"
     attach
     total=0
-    cut_power
+    cut_one_partition
+    cut_many_partitions
     fill_up
     detach
 done

@@ -9,31 +9,40 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hdrhistogram::Histogram;
+use tokio::task::{JoinSet, LocalSet};
 
 pub(crate) use self::floor::Floor;
 use crate::log::{Options, Partition};
-use crate::{Engine, IoMode, Result, block_on};
+use crate::{Engine, Error, IoMode, Result, block_on};
 
 const ROUND: Duration = Duration::from_millis(50);
-/// What the log may take on the disk between rounds.
+const PARTITIONS: usize = 64;
+/// What each of the two stores may take on the disk between rounds.
 const KEPT_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Workload {
     /// A direct data-sync overwrite of one record's blocks, with no log around it.
     Floor,
-    /// So many tasks on the partition's core, each waiting for its append before the next.
-    Writers(usize),
-    /// One blocking writer on a thread of its own.
-    OtherThread,
+    /// One writer on a plain thread, through `block_on`.
+    Blocking,
+    /// So many tasks in a tokio runtime of the caller's, dealt out over so many partitions. Each
+    /// waits for its append before the next.
+    Tasks { writers: usize, partitions: usize },
+    /// So many such tasks on one partition's own core.
+    OnCore(usize),
 }
 
-pub(crate) const WORKLOADS: [Workload; 5] = [
+pub(crate) const WORKLOADS: [Workload; 9] = [
     Workload::Floor,
-    Workload::Writers(1),
-    Workload::OtherThread,
-    Workload::Writers(64),
-    Workload::Writers(1024),
+    Workload::Blocking,
+    Workload::Tasks { writers: 1, partitions: 1 },
+    Workload::Tasks { writers: 64, partitions: 1 },
+    Workload::Tasks { writers: 1024, partitions: 1 },
+    Workload::Tasks { writers: 256, partitions: PARTITIONS },
+    Workload::OnCore(1),
+    Workload::OnCore(64),
+    Workload::OnCore(1024),
 ];
 
 /// Latencies in nanoseconds, and the time over which they were taken.
@@ -68,9 +77,16 @@ pub(crate) fn run(
     duration: Duration,
     mut progress: impl FnMut(f64),
 ) -> Result<(IoMode, Vec<Sample>)> {
-    let options = Options::new().engine(engine).segment_bytes(KEPT_BYTES).max_record_bytes(record_bytes);
-    let store = block_on(options.open(directory))?;
-    let (log, mut floor) = (store.partition(0)?, Floor::create(&directory.join("floor"), record_bytes)?);
+    let options = Options::new().engine(engine).max_record_bytes(record_bytes);
+    let one = block_on(options.clone().segment_bytes(KEPT_BYTES).open(directory.join("one")))?;
+    let share_bytes = KEPT_BYTES / PARTITIONS as u64;
+    let many = block_on(
+        options.partitions(PARTITIONS as u32).segment_bytes(share_bytes).open(directory.join("many")),
+    )?;
+    let (log, mut floor) = (one.partition(0)?, Floor::create(&directory.join("floor"), record_bytes)?);
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .build()
+        .map_err(|cause| Error::Unsupported { feature: "a tokio runtime", cause: cause.to_string() })?;
     let record: Bytes = std::iter::repeat_with(|| fastrand::u8(..)).take(record_bytes).collect();
     let mut samples = Vec::from(WORKLOADS.map(|_| Sample::new()));
     let rounds = duration.div_duration_f64(ROUND * WORKLOADS.len() as u32).ceil().max(1.0) as u32;
@@ -80,18 +96,25 @@ pub(crate) fn run(
             let (record, until) = (record.clone(), started + ROUND);
             let latencies = match workload {
                 Workload::Floor => block_on(timed(until, async || floor.write().await))?,
-                Workload::OtherThread => block_on(writer(log.clone(), record, until))?,
-                Workload::Writers(count) => {
-                    block_on(log.spawn(move |log| writers(log, record, count, until)))?
+                Workload::Blocking => block_on(writer(log.clone(), record, until))?,
+                Workload::Tasks { writers, partitions } => {
+                    let logs = if partitions == 1 { &one } else { &many }.partitions().collect();
+                    runtime.block_on(tasks(logs, record, writers, until))?
+                }
+                Workload::OnCore(writers) => {
+                    block_on(log.spawn(move |log| tasks(vec![log], record, writers, until)))?
                 }
             };
             sample.add(latencies, started.elapsed());
         }
         block_on(log.purge_to_size(KEPT_BYTES))?;
+        for log in many.partitions() {
+            block_on(log.purge_to_size(share_bytes))?;
+        }
         progress(f64::from(round + 1) / f64::from(rounds));
     }
-    block_on(store.close())?;
-    Ok((store.io_mode(), samples))
+    block_on(one.close()).and(block_on(many.close()))?;
+    Ok((one.io_mode(), samples))
 }
 
 /// Repeats `operation`, at least once, and returns how many nanoseconds each took.
@@ -112,10 +135,10 @@ async fn writer(log: Partition, record: Bytes, until: Instant) -> Result<Vec<u64
     timed(until, async || log.append(record.clone()).await.map(drop)).await
 }
 
-async fn writers(log: Partition, record: Bytes, count: usize, until: Instant) -> Result<Vec<u64>> {
-    let mut tasks = tokio::task::JoinSet::new();
-    for _ in 0..count {
-        tasks.spawn_local(writer(log.clone(), record.clone(), until));
+async fn tasks(logs: Vec<Partition>, record: Bytes, count: usize, until: Instant) -> Result<Vec<u64>> {
+    let (local, mut tasks) = (LocalSet::new(), JoinSet::new());
+    for log in logs.iter().cycle().take(count) {
+        tasks.spawn_local_on(writer(log.clone(), record.clone(), until), &local);
     }
-    Ok(tasks.join_all().await.into_iter().collect::<Result<Vec<_>>>()?.concat())
+    Ok(local.run_until(tasks.join_all()).await.into_iter().collect::<Result<Vec<_>>>()?.concat())
 }

@@ -34,7 +34,9 @@ mod owner;
 mod reads;
 mod recovery;
 mod repair;
+mod request;
 mod source;
+mod stager;
 mod store;
 mod survey;
 #[cfg(test)]
@@ -44,8 +46,8 @@ pub use event::{Dropped, Event, Loss, Position, Record, Recovery};
 pub use inspector::{Inspector, Records, Replay};
 pub use layout::LogFile;
 pub use options::Options;
-pub use owner::Status;
 pub use repair::{Repair, RepairStep};
+pub use request::Status;
 pub use store::Store;
 pub use survey::{LogSummary, Verification};
 

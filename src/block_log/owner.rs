@@ -12,49 +12,15 @@ use super::layout::{Folder, LOG, SPARE};
 use super::numbering::Numbering;
 use super::options::Options;
 use super::recovery::{End, cut_tail, recover};
-use crate::commit::{self, Appender, Background, Commit, Feed, Reply, Tail, flush};
+use super::request::{Request, Status, Waiter};
+use super::stager::{Encoding, Stager, number};
+use crate::commit::{self, Appender, Background, Commit, Feed, Lends, Reply, Tail, flush};
 use crate::disk::Access;
 use crate::error::{Error, Result};
-use crate::format::rocksdb::batch::{self, Operation, SEQUENCE_LIMIT, WriteBatch};
-use crate::format::rocksdb::compression;
-use crate::format::rocksdb::fragment::{Framer, PLAIN_HEADER_BYTES};
+use crate::format::rocksdb::batch::{self, Operation, WriteBatch};
+use crate::format::rocksdb::fragment::PLAIN_HEADER_BYTES;
 use crate::format::rocksdb::side::Side;
 use crate::ids::{LogNumber, Sequence};
-
-/// A store's state, from [`Store::status`](super::Store::status).
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Status {
-    /// Where the last log's durable records end, if there is a log.
-    pub end: Option<Position>,
-    /// The sequence that the next batch gets, unless only a database's tables know it.
-    pub next_sequence: Option<Sequence>,
-    /// Why the store takes no more writes: a failure of the disk, or damage to its live logs.
-    pub failure: Option<Error>,
-}
-
-pub(super) enum Request {
-    Append(Bytes, Reply<Position>),
-    AppendBatch(Vec<Bytes>, Reply<Vec<Position>>),
-    /// An encoded batch that lacks its sequence.
-    Write(Vec<u8>, Reply<Range<Sequence>>),
-    Roll(Option<u64>, Reply<LogNumber>),
-    Dispose(Disposal, Reply<usize>),
-    Read(Option<u64>, Feed<Record>),
-    Status(Reply<Status>),
-}
-
-enum Waiter {
-    Append(Position, Reply<Position>),
-    Batch(Vec<Position>, Reply<Vec<Position>>),
-    Write(Range<Sequence>, Reply<Range<Sequence>>),
-    /// The sequences below this one are durable.
-    Numbered(u64),
-    /// A batch that prepares or decides a transaction is durable.
-    Transaction(WriteBatch),
-    Read(Option<u64>, Feed<Record>),
-    Status(Reply<Status>),
-}
 
 /// How far the last log is from being sealed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -244,21 +210,11 @@ impl Owner {
         let (Some(appender), Some((End { number, .. }, _))) = (&mut self.tail.appender, self.last) else {
             unreachable!("room was made");
         };
-        let frame = (self.options.zstd && !record.is_empty()).then(|| compression::compress(record));
-        let frame =
-            frame.transpose().map_err(|cause| Error::io("compress for", &self.files.folder.path, cause))?;
-        let record = frame.as_deref().unwrap_or(record);
-        if self.options.zstd && appender.end() == 0 {
-            let marker = compression::marker();
-            appender.stage(marker.len()).copy_from_slice(&marker);
-        }
-        let is_recyclable = self.options.recyclable || self.options.recycle > 0;
-        let (framer, end) = (
-            Framer { number: is_recyclable.then_some(number as u32), is_compressed: self.options.zstd },
-            appender.end(),
-        );
-        framer.encode(end, record, appender.stage(framer.stored_bytes(end, record.len())));
-        Ok(Position { log: LogNumber(number), offset: framer.start(end, 0) })
+        let encoding = Encoding::new(&self.options, number);
+        let record = encoding
+            .compress(record)
+            .map_err(|cause| Error::io("compress for", &self.files.folder.path, cause))?;
+        Ok(encoding.stage(&record, &mut appender.buffer))
     }
 
     fn number_up_to(&mut self, next: u64) {
@@ -313,14 +269,11 @@ impl Owner {
         let first = self.next_sequence.ok_or_else(|| {
             Error::invalid("only the database's tables know the next sequence here: give the first sequence")
         })?;
-        let end = first.saturating_add(batch::header(&record).map_or(0, |(_, count)| count.into()));
-        if end > SEQUENCE_LIMIT {
-            return Err(Error::invalid("the store has run out of sequences"));
-        }
-        record[..8].copy_from_slice(&first.to_le_bytes());
+        let sequences =
+            number(&mut record, first).ok_or_else(|| Error::invalid("the store has run out of sequences"))?;
         self.stage(&record)?;
-        self.number_up_to(end);
-        Ok(Sequence(first)..Sequence(end))
+        self.number_up_to(sequences.end.0);
+        Ok(sequences)
     }
 
     fn when_durable(&mut self, waiter: Waiter) {
@@ -332,9 +285,7 @@ impl Owner {
     /// What waited behind appends that failed sees the log without them.
     fn answer(&mut self, waiter: Waiter, written: Result<()>) {
         match waiter {
-            Waiter::Append(position, reply) => reply.send(written.map(|()| position)),
-            Waiter::Batch(positions, reply) => reply.send(written.map(|()| positions)),
-            Waiter::Write(sequences, reply) => reply.send(written.map(|()| sequences)),
+            Waiter::Append(..) | Waiter::Batch(..) | Waiter::Write(..) => waiter.tell(written),
             Waiter::Numbered(next) => {
                 self.durable_sequence = self.durable_sequence.max(written.ok().map(|()| next))
             }
@@ -426,5 +377,27 @@ impl commit::Owner for Owner {
                 self.group_failure = Some(error);
             }
         }
+    }
+}
+
+impl Lends for Owner {
+    type Stager = Stager;
+
+    fn lend(&mut self) -> Option<Stager> {
+        let (end, _) = self.last.filter(|(end, _)| end.offset > 0 && self.check_writable().is_ok())?;
+        Some(Stager {
+            encoding: Encoding::new(&self.options, end.number),
+            log_bytes: self.options.log_bytes,
+            next_sequence: self.next_sequence,
+            numbered: Vec::new(),
+        })
+    }
+
+    fn take_back(&mut self, Stager { next_sequence, numbered, .. }: Stager, unanswered: Vec<Waiter>) {
+        let durable_end = self.tail.appender.as_ref().map_or(0, Appender::durable_end);
+        let durable = numbered.into_iter().filter(|&(end, _)| end <= durable_end).map(|(_, next)| next);
+        (self.next_sequence, self.durable_sequence) =
+            (next_sequence, self.durable_sequence.max(durable.max()));
+        unanswered.into_iter().for_each(|waiter| self.when_durable(waiter));
     }
 }

@@ -13,8 +13,12 @@ use super::disposal::Disposal;
 use super::event::Position;
 use super::layout::{Folder, LOCK_FILE};
 use super::options::Options;
-use super::owner::{Owner, Request, Status};
-use crate::commit::{Closing, Mailbox, Payload, Pending, Reply, drive, mailbox, reply};
+use super::owner::Owner;
+use super::request::{Request, Status};
+use super::stager::Stager;
+use crate::commit::{
+    Closing, Lender, Mailbox, Payload, Pending, Placed, Reply, Shortcut, drive, mailbox, reply,
+};
 use crate::disk::{Access, absolute};
 use crate::error::{Error, Result};
 use crate::format::rocksdb::batch::{OPERATION_LIMIT, Operation, TOO_MANY_OPERATIONS, WriteBatch};
@@ -38,6 +42,7 @@ struct Shared {
     core: Core,
     max_record_bytes: usize,
     mailbox: Mailbox<Request>,
+    shortcut: Shortcut<Stager>,
     /// Last, so that the mailbox is closed before its drop waits.
     closing: Closing,
 }
@@ -57,7 +62,8 @@ impl Store {
 
     /// Appends any bytes as a record, and returns its position once it is durable.
     pub async fn append(&self, record: impl Into<Payload>) -> Result<Position> {
-        self.submit(record).await?.await
+        let placed = self.place(record)?;
+        placed.outcome().await
     }
 
     /// Appends several records in a row. A crash or a failure may leave the first of them: only one
@@ -66,7 +72,8 @@ impl Store {
         &self,
         records: impl IntoIterator<Item: Into<Payload>>,
     ) -> Result<Vec<Position>> {
-        self.submit_batch(records).await?.await
+        let placed = self.place_batch(records)?;
+        placed.outcome().await
     }
 
     /// Gives a batch the next sequences in place of its own, appends it as one record, and returns
@@ -76,14 +83,14 @@ impl Store {
     /// [`Error::InvalidInput`] for a batch of a two-phase transaction, whose numbering is the
     /// database's. Set its sequence, and [`append`](Self::append) its encoding.
     pub async fn write(&self, batch: &WriteBatch) -> Result<Range<Sequence>> {
-        self.submit_write(batch).await?.await
+        let placed = self.place_write(batch)?;
+        placed.outcome().await
     }
 
     /// Queues a record and returns, so that one caller can have many in flight, in order. It waits
     /// only for room in the queue.
     pub async fn submit(&self, record: impl Into<Payload>) -> Result<Pending<Position>> {
-        let record = record.into().0;
-        self.0.mailbox.request(self.checked(&record)?, |reply| Request::Append(record, reply)).await
+        self.place(record)?.pending().await
     }
 
     /// As [`submit`](Self::submit), for several records.
@@ -91,13 +98,32 @@ impl Store {
         &self,
         records: impl IntoIterator<Item: Into<Payload>>,
     ) -> Result<Pending<Vec<Position>>> {
-        let records: Vec<Bytes> = records.into_iter().map(|record| record.into().0).collect();
-        let size_bytes = records.iter().map(|record| self.checked(record)).sum::<Result<_>>()?;
-        self.0.mailbox.request(size_bytes, |reply| Request::AppendBatch(records, reply)).await
+        self.place_batch(records)?.pending().await
     }
 
     /// As [`submit`](Self::submit), for [`write`](Self::write).
     pub async fn submit_write(&self, batch: &WriteBatch) -> Result<Pending<Range<Sequence>>> {
+        self.place_write(batch)?.pending().await
+    }
+
+    fn place(&self, record: impl Into<Payload>) -> Result<Placed<'_, Request, Position>> {
+        let record = record.into().0;
+        Ok(self
+            .0
+            .shortcut
+            .place(&self.0.mailbox, self.checked(&record)?, |reply| Request::Append(record, reply)))
+    }
+
+    fn place_batch(
+        &self,
+        records: impl IntoIterator<Item: Into<Payload>>,
+    ) -> Result<Placed<'_, Request, Vec<Position>>> {
+        let records: Vec<Bytes> = records.into_iter().map(|record| record.into().0).collect();
+        let size_bytes = records.iter().map(|record| self.checked(record)).sum::<Result<_>>()?;
+        Ok(self.0.shortcut.place(&self.0.mailbox, size_bytes, |reply| Request::AppendBatch(records, reply)))
+    }
+
+    fn place_write(&self, batch: &WriteBatch) -> Result<Placed<'_, Request, Range<Sequence>>> {
         if batch.operations.iter().any(Operation::is_of_transaction) {
             return Err(Error::invalid(
                 "a two-phase transaction's batch must be appended with its own sequence",
@@ -108,7 +134,10 @@ impl Store {
         }
         let mut record = Vec::from(batch.encode());
         record[..8].fill(0);
-        self.0.mailbox.request(self.checked(&record)?, |reply| Request::Write(record, reply)).await
+        Ok(self
+            .0
+            .shortcut
+            .place(&self.0.mailbox, self.checked(&record)?, |reply| Request::Write(record, reply)))
     }
 
     /// What a record counts for in the queue, unless it is too long.
@@ -173,7 +202,7 @@ impl Store {
         self.0.mailbox.request(0, request).await?.await
     }
 
-    /// Runs a task on the store's core, where its requests need no hand-over between threads. The
+    /// Runs a task on the store's core, where reads and large appends need no hand-over between threads. The
     /// task need not be `Send`, and must never block.
     pub fn spawn<F>(&self, task: impl FnOnce(Self) -> F + Send + 'static) -> Task<F::Output>
     where
@@ -227,11 +256,12 @@ async fn run(folder: Folder, engine: Engine, core: Core, options: Options, opene
         let io_mode = engine.io_mode(folder.disk.open_direct(lock.path(), Access::Read).await?.is_direct());
         Ok((Box::pin(Owner::open(folder, options)).await?, lock, io_mode))
     };
-    let (mut owner, lock, io_mode) = match opening.await {
+    let (owner, lock, io_mode) = match opening.await {
         Ok(opened) => opened,
         Err(error) => return opened.send(Err(error)),
     };
-    let (closed, closing) = Closing::new();
+    let ((closed, closing), shortcut) = (Closing::new(), Shortcut::new(&engine));
+    let mut lender = Lender::new(owner, shortcut.clone());
     opened.send(Ok(Store(Arc::new(Shared {
         directory,
         io_mode,
@@ -239,10 +269,11 @@ async fn run(folder: Folder, engine: Engine, core: Core, options: Options, opene
         core,
         max_record_bytes,
         mailbox,
+        shortcut,
         closing,
     }))));
-    drive(&mut owner, &mut inbox).await;
-    let result = Box::pin(owner.close()).await;
+    drive(&mut lender, &mut inbox).await;
+    let result = Box::pin(lender.into_owner().await.close()).await;
     drop(lock);
     closed.send(result);
 }

@@ -1,8 +1,10 @@
 //! The arguments of the commands that work on files.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use clap::Args;
+use rustix::thread::{CpuSet, sched_getaffinity};
 
 use super::block_log::{CheckArgs, FormArgs, ReplayArgs};
 use super::kind::FormatArg;
@@ -174,9 +176,12 @@ pub(super) struct EngineArgs {
     /// Leave threads unpinned
     #[arg(long)]
     no_pinning: bool,
-    /// Sleep during each commit instead of polling: less CPU, more latency
+    /// Never keep a core awake to wait for the writers of large records
     #[arg(long)]
     no_spin: bool,
+    /// The CPUs for cores and commit threads, such as 2,3 or 4-7 [default: all that are allowed]
+    #[arg(long, value_name = "LIST", value_parser = parse_cpus)]
+    cpus: Option<BTreeSet<usize>>,
 }
 
 impl EngineArgs {
@@ -186,13 +191,38 @@ impl EngineArgs {
             (false, true) => Preference::Require,
             (false, false) => Preference::Prefer,
         };
-        EngineOptions::new()
+        let options = EngineOptions::new()
             .io_uring(preference(self.no_io_uring))
             .direct_io(preference(self.no_direct_io))
             .pinning(preference(self.no_pinning))
-            .spin(!self.no_spin)
-            .start()
+            .spin(!self.no_spin);
+        match &self.cpus {
+            Some(cpus) => options.cpus(cpus.iter().copied()).start(),
+            None => options.start(),
+        }
     }
+}
+
+/// A list of CPUs as `taskset -c` takes it, all of which the process must be allowed to use.
+fn parse_cpus(text: &str) -> Result<BTreeSet<usize>, String> {
+    let allowed =
+        sched_getaffinity(None).map_err(|cause| format!("cannot find the allowed CPUs: {cause}"))?;
+    let mut cpus = BTreeSet::new();
+    for part in text.split(',') {
+        let (first, last) = part.split_once('-').unwrap_or((part, part));
+        let range = first
+            .trim()
+            .parse::<usize>()
+            .ok()
+            .zip(last.trim().parse().ok())
+            .filter(|(first, last)| first <= last);
+        let (first, last) = range.ok_or("expected CPU numbers and ranges, such as 2,3 or 4-7")?;
+        if let Some(cpu) = (first..=last).find(|&cpu| cpu >= CpuSet::MAX_CPU || !allowed.is_set(cpu)) {
+            return Err(format!("CPU {cpu} does not exist, or this process may not use it"));
+        }
+        cpus.extend(first..=last);
+    }
+    Ok(cpus)
 }
 
 /// A number of bytes, plain or with a unit such as `kB` or `MiB`.

@@ -16,8 +16,9 @@ use crate::bench::{self, Sample, WORKLOADS, Workload};
 
 /// Measure appends beside this disk's floor
 ///
-/// The floor is a direct data-sync overwrite with no log around it. It works in a directory of its
-/// own within DIR, takes up to 1 GB there, and removes it afterwards.
+/// The floor is a direct data-sync overwrite with no log around it. Appends come from a plain thread,
+/// from tasks in a one-thread tokio runtime, and from tasks on galop's own core. It works in a
+/// directory of its own within DIR, takes up to 2 GB there, and removes it afterwards.
 #[derive(Args)]
 #[command(
     after_help = "Examples:\n  galop bench /mnt/nvme\n  galop bench . --record-size 4KiB --seconds 20 --json"
@@ -44,6 +45,7 @@ struct Row {
     #[serde(skip)]
     name: String,
     writers: usize,
+    partitions: usize,
     records: u64,
     records_per_second: f64,
     p50_us: f64,
@@ -56,14 +58,21 @@ struct Row {
 impl Row {
     fn new(workload: Workload, sample: &Sample, floor: &Sample) -> Self {
         let at = |sample: &Sample, quantile| sample.latencies.value_at_quantile(quantile) as f64 / 1000.0;
-        let (name, writers) = match workload {
-            Workload::Floor => ("floor".to_owned(), 1),
-            Workload::Writers(count) => (counted(count as u64, "writer"), count),
-            Workload::OtherThread => ("1 writer, other thread".to_owned(), 1),
+        let (name, writers, partitions) = match workload {
+            Workload::Floor => ("floor".to_owned(), 1, 1),
+            Workload::Blocking => ("1 blocking writer".to_owned(), 1, 1),
+            Workload::Tasks { writers, partitions: 1 } => (counted(writers as u64, "tokio task"), writers, 1),
+            Workload::Tasks { writers, partitions } => {
+                (format!("{writers} tasks, {partitions} partitions"), writers, partitions)
+            }
+            Workload::OnCore(writers) => {
+                (format!("{} on the core", counted(writers as u64, "task")), writers, 1)
+            }
         };
         Self {
             name,
             writers,
+            partitions,
             records: sample.latencies.len(),
             records_per_second: sample.per_second().round(),
             p50_us: at(sample, 0.5),
@@ -110,21 +119,22 @@ pub(super) fn run(args: &BenchArgs) -> Outcome {
                 "cores": cores,
                 "record_bytes": args.record_size,
                 "floor": rows[0],
-                "on_core": [rows[1], rows[3], rows[4]],
-                "other_thread": rows[2],
+                "on_core": rows[6..],
+                "other_thread": rows[1],
+                "tokio_tasks": rows[2..6],
             });
             return json_document(out, &report);
         }
         writeln!(out, "{mode}; {}; {}-byte records\n", counted(cores as u64, "core"), args.record_size)?;
         writeln!(
             out,
-            "{:<24}{:>11}{:>9}{:>9}{:>10}{:>9}{:>11}",
+            "{:<25}{:>10}{:>8}{:>8}{:>10}{:>8}{:>10}",
             "", "records/s", "p50 µs", "p99 µs", "p99.9 µs", "max µs", "p50/floor"
         )?;
         for Row { name, records_per_second, p50_us, p99_us, p999_us, max_us, p50_over_floor, .. } in &rows {
             writeln!(
                 out,
-                "{name:<24}{records_per_second:>11.0}{p50_us:>9.0}{p99_us:>9.0}{p999_us:>10.0}{max_us:>9.0}{p50_over_floor:>11.2}"
+                "{name:<25}{records_per_second:>10.0}{p50_us:>8.0}{p99_us:>8.0}{p999_us:>10.0}{max_us:>8.0}{p50_over_floor:>10.2}"
             )?;
         }
         Ok(())

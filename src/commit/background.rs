@@ -23,6 +23,10 @@ impl Background {
         });
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.running.strong_count() == 1
+    }
+
     /// Resolves when all tasks spawned before this call have ended.
     pub fn finished(&mut self) -> impl Future<Output = ()> + use<> {
         let Self { mut ended, .. } = std::mem::replace(self, Self::new());

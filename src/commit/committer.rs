@@ -2,7 +2,7 @@
 //!
 //! The thread that is writing is the *leader*. A caller that is blocked in
 //! [`block_on`](crate::block_on) and finds no leader becomes the leader, so a lone append involves
-//! no second thread. For any other caller a [`Helper`] thread leads, and goes on doing so for as
+//! no second thread. For any other caller one of the [`Helpers`] leads, and goes on doing so for as
 //! long as there is a queue.
 
 use std::ops::{Deref, DerefMut};
@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use super::gather::Gather;
-use crate::runtime::{Helper, Job, block_on, is_core_thread, run_when_blocked};
+use crate::runtime::{Helpers, Job, block_on, is_core_thread, run_when_blocked};
 
 /// What callers stage, and how it is made durable.
 pub(crate) trait Groups: Send + 'static {
@@ -20,7 +20,7 @@ pub(crate) trait Groups: Send + 'static {
     type Answers;
 
     /// Takes all that is staged, if anything is.
-    fn take(&mut self) -> Option<Self::Group>;
+    fn take_group(&mut self) -> Option<Self::Group>;
     /// Writes it, with blocking calls and without the lock. It notes the outcome in the group.
     async fn write(group: &mut Self::Group);
     fn finish(&mut self, group: Self::Group) -> Self::Answers;
@@ -32,7 +32,7 @@ pub(crate) struct Committer<G> {
     /// Wakes a leader that waits for its group to be complete.
     complete: Condvar,
     /// `None` on the simulated disk, where a task stands in for the thread.
-    helper: Option<Helper>,
+    helpers: Option<Helpers>,
 }
 
 struct State<G> {
@@ -114,7 +114,7 @@ impl<G> DerefMut for Locked<'_, G> {
 }
 
 impl<G: Groups> Committer<G> {
-    pub fn new(groups: G, helper: Option<Helper>) -> Arc<Self> {
+    pub fn new(groups: G, helpers: Option<Helpers>) -> Arc<Self> {
         let state = State {
             groups,
             gather: Gather::default(),
@@ -122,7 +122,7 @@ impl<G: Groups> Committer<G> {
             is_gathering: false,
             watchers: Vec::new(),
         };
-        Arc::new(Self { state: Mutex::new(state), complete: Condvar::new(), helper })
+        Arc::new(Self { state: Mutex::new(state), complete: Condvar::new(), helpers })
     }
 
     pub fn lock<'a>(self: &'a Arc<Self>) -> Locked<'a, G> {
@@ -149,7 +149,7 @@ impl<G: Groups> Committer<G> {
     /// Takes the next group, once the writers that were just answered have had a moment to join it.
     fn next_group(self: &Arc<Self>) -> Option<G::Group> {
         let mut locked = self.lock();
-        while self.helper.is_some()
+        while self.helpers.is_some()
             && let Some(patience) = locked.state.gather.patience(Instant::now)
         {
             locked.state.is_gathering = true;
@@ -157,7 +157,7 @@ impl<G: Groups> Committer<G> {
             locked.state = waited.unwrap_or_else(PoisonError::into_inner).0;
             locked.state.is_gathering = false;
         }
-        let group = locked.take();
+        let group = locked.take_group();
         locked.state.gather.started();
         locked.state.has_leader = group.is_some();
         locked.notify();
@@ -186,23 +186,24 @@ impl<G: Groups> Committer<G> {
         goes_on
     }
 
-    async fn lead(self: Arc<Self>) {
-        while self.lead_once(true).await {}
+    /// Leads on one of `helpers`, and lets other logs have the thread whenever they wait for one.
+    fn lead_on(self: Arc<Self>, helpers: Helpers) {
+        helpers.clone().run(move || {
+            while block_on(self.lead_once(true)) {
+                if helpers.has_backlog() {
+                    return self.lead_on(helpers);
+                }
+            }
+        });
     }
 
-    /// Passes the lead to the helper.
+    /// Passes the lead to a helper.
     fn delegate(self: Arc<Self>) {
-        let start = |committer: Arc<Self>| {
-            let leader = committer.clone();
-            committer.helper.as_ref().expect("it was just seen").run(move || block_on(leader.lead()));
-        };
-        if self.helper.is_none() {
-            tokio::task::spawn_local(self.lead());
-        } else if is_core_thread() {
+        match self.helpers.clone() {
+            None => drop(tokio::task::spawn_local(async move { while self.lead_once(true).await {} })),
             // The tasks that are ready on this core go first, so that their appends join the group.
-            tokio::spawn(async move { start(self) });
-        } else {
-            start(self);
+            Some(helpers) if is_core_thread() => drop(tokio::spawn(async move { self.lead_on(helpers) })),
+            Some(helpers) => self.lead_on(helpers),
         }
     }
 }

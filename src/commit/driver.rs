@@ -2,18 +2,14 @@
 
 use std::future::poll_fn;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::appender::{Appender, Commit};
 use super::gather::Gather;
 use super::mailbox::Inbox;
 use crate::error::Result;
-use crate::runtime::{stay_awake, yield_to_tasks};
+use crate::runtime::{may_spin, yield_to_tasks};
 
-/// How long a core polls for a write before it sleeps.
-const AWAKE_FOR_WRITE: Duration = Duration::from_micros(800);
-/// And for the next request, after answering.
-const AWAKE_FOR_WRITERS: Duration = Duration::from_micros(100);
 /// A group this large is written without waiting for the last to be answered, or for more.
 const LARGE_GROUP_BYTES: u64 = 1 << 20;
 /// Requests handled between two looks at the write in flight.
@@ -35,6 +31,9 @@ pub(crate) trait Owner {
     /// Answers the requests that a group covers. After an error it must answer all that wait, and
     /// give up the appender.
     async fn committed(&mut self, result: Result<Commit>);
+
+    /// Called before the core sleeps with an appender that has nothing to write.
+    fn idle(&mut self, _context: &mut Context<'_>) {}
 
     /// Ready when other threads or tasks have done something that the owner must
     /// [catch up](Self::catch_up) with.
@@ -65,7 +64,7 @@ pub(crate) async fn drive<O: Owner>(owner: &mut O, inbox: &mut Inbox<O::Request>
                 // Writers on this core come back now, and those on other threads in a moment.
                 yield_to_tasks().await;
                 let is_idle = !owner.appender().is_some_and(|appender| appender.is_writing());
-                if is_idle && stay_awake(AWAKE_FOR_WRITERS) {
+                if is_idle && may_spin() {
                     gather.answered(Instant::now(), duration.unwrap_or_default());
                 }
             }
@@ -75,7 +74,8 @@ pub(crate) async fn drive<O: Owner>(owner: &mut O, inbox: &mut Inbox<O::Request>
                     owner.handle(request).await;
                     gather.took_request();
                     handled = (handled + 1) % REQUESTS_PER_TURN;
-                    let has_room = owner.appender().is_some_and(|it| it.staged_bytes() < LARGE_GROUP_BYTES);
+                    let has_room =
+                        owner.appender().is_some_and(|it| it.buffer.staged_bytes() < LARGE_GROUP_BYTES);
                     next = (has_room && handled % REQUESTS_PER_LOOK != 0)
                         .then(|| inbox.receive_taken())
                         .flatten();
@@ -105,7 +105,7 @@ fn poll_event<O: Owner>(
         if committed.is_ready() {
             gather.finished();
         }
-        let is_large = appender.staged_bytes() >= LARGE_GROUP_BYTES || gather.is_half();
+        let is_large = appender.buffer.staged_bytes() >= LARGE_GROUP_BYTES || gather.is_half();
         let has_started = is_large && start(appender, gather, context);
         if let Poll::Ready(result) = committed {
             return Poll::Ready(Event::Committed(result));
@@ -118,7 +118,11 @@ fn poll_event<O: Owner>(
         {
             return Poll::Ready(Event::Request(request));
         }
-        if appender.is_writing() || appender.staged_bytes() == 0 {
+        if appender.is_writing() {
+            return Poll::Pending;
+        }
+        if appender.buffer.staged_bytes() == 0 {
+            owner.idle(context);
             return Poll::Pending;
         }
         if gather.is_waiting(Instant::now) {
@@ -136,7 +140,6 @@ fn start(appender: &mut Appender, gather: &mut Gather, context: &mut Context<'_>
     let has_started = appender.start(context);
     if has_started {
         gather.started();
-        stay_awake(AWAKE_FOR_WRITE);
     }
     has_started
 }

@@ -141,13 +141,13 @@ impl<T> Mailbox<T> {
         message: impl FnOnce(Reply<R>) -> T,
     ) -> Requesting<'_, T, R> {
         let (reply, pending) = reply();
-        Requesting(self.send(message(reply), payload_bytes), Some(pending))
+        self.send(message(reply), payload_bytes).answered_by(pending)
     }
 
     /// As [`request`](Self::request), for one that later requests may overtake.
     pub fn request_unordered<R>(&self, message: impl FnOnce(Reply<R>) -> T) -> Requesting<'_, T, R> {
         let (reply, pending) = reply();
-        Requesting(self.enqueue(message(reply), 0, false), Some(pending))
+        self.enqueue(message(reply), 0, false).answered_by(pending)
     }
 
     /// Whether the mailbox is open and its receiver has handled every message that must keep its
@@ -190,6 +190,12 @@ enum Place {
 /// As [`Sending`], and then gives the way to the answer.
 #[must_use = "dropping this may withdraw the request"]
 pub(crate) struct Requesting<'a, T, R>(Sending<'a, T>, Option<Pending<R>>);
+
+impl<'a, T> Sending<'a, T> {
+    pub(super) fn answered_by<R>(self, pending: Pending<R>) -> Requesting<'a, T, R> {
+        Requesting(self, Some(pending))
+    }
+}
 
 impl<T> Future for Sending<'_, T> {
     type Output = Result<()>;

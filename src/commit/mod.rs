@@ -1,16 +1,20 @@
 //! Group commit: bytes in, durable offsets out. Knows no record format.
 //!
-//! Callers put requests in a [`Mailbox`]. On the log's core, [`drive`] hands them to the log's
-//! [`Owner`], which encodes records into an [`Appender`]. Whatever is staged while one write is in
-//! flight forms the next group.
+//! There are two ways to the disk. Callers stage small appends themselves, in a [`journal`] or in a
+//! file that is [lent](lending) to them, and the leader of a [`committer`] writes them. Every other
+//! request goes into a [`Mailbox`]. On the log's core, [`drive`] hands it to the log's [`Owner`], which
+//! encodes records into an [`Appender`]. Either way, whatever is staged while one write is in flight
+//! forms the next group.
 
 mod appender;
 mod background;
+mod buffer;
 mod closing;
 mod committer;
 mod driver;
 mod gather;
 pub(crate) mod journal;
+mod lending;
 mod mailbox;
 mod options;
 mod payload;
@@ -23,11 +27,13 @@ mod tail;
 mod tests;
 mod zeroing;
 
-pub(crate) use appender::{Appender, Commit, GROUP_LIMIT_BYTES};
+pub(crate) use appender::{Appender, Commit};
 pub(crate) use background::Background;
+pub(crate) use buffer::{GROUP_LIMIT_BYTES, GroupBuffer};
 pub(crate) use closing::Closing;
 pub(crate) use committer::Start;
 pub(crate) use driver::{Owner, drive, flush};
+pub(crate) use lending::{Lender, Lends, Room, Shortcut, Stager};
 pub(crate) use mailbox::{Inbox, Mailbox, Requesting, mailbox};
 pub(crate) use options::common_options;
 pub use payload::Payload;

@@ -29,7 +29,7 @@ fn committed_bytes_survive_a_power_cut_whatever_the_zeros_do() {
             loop {
                 let (size, fill) =
                     (if rng.u8(..8) == 0 { rng.usize(1..90_000) } else { rng.usize(1..900) }, rng.u8(1..));
-                appender.stage(size).fill(fill);
+                appender.buffer.stage(size).fill(fill);
                 let Ok(commit) = appender.commit().await else { break };
                 expected.resize(expected.len() + size, fill);
                 assert_eq!(commit.end, expected.len() as u64);
@@ -45,7 +45,7 @@ fn a_group_costs_one_barrier() {
     let sim = SimDisk::new(1);
     block_on(async {
         let mut appender = appender(&sim, 0).await;
-        (0..100).for_each(|_| appender.stage(100).fill(1));
+        (0..100).for_each(|_| appender.buffer.stage(100).fill(1));
         assert_eq!(appender.commit().await.unwrap().bytes.len(), 10_000);
     });
     assert_eq!(sim.counters().barriers, 1);
@@ -58,7 +58,7 @@ fn zeros_are_written_only_ahead_of_small_frequent_commits() {
         block_on(async {
             let mut appender = appender(&sim, u64::MAX).await;
             for _ in 0..commits {
-                appender.stage(size).fill(1);
+                appender.buffer.stage(size).fill(1);
                 appender.commit().await.unwrap();
             }
             let end = appender.end();
@@ -76,10 +76,10 @@ fn nothing_is_written_after_a_failure() {
     block_on(async {
         let mut appender = appender(&sim, 0).await;
         sim.fail(Operation::Write, 0, libc::EIO);
-        appender.stage(10).fill(1);
+        appender.buffer.stage(10).fill(1);
         appender.commit().await.unwrap_err();
         let written = sim.counters().written_bytes;
-        appender.stage(10).fill(2);
+        appender.buffer.stage(10).fill(2);
         appender.commit().await.unwrap_err();
         assert_eq!((sim.counters().written_bytes, appender.durable_end()), (written, 4));
     });

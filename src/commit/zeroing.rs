@@ -50,6 +50,23 @@ impl Zeroing {
         self.flight.is_some() && end > self.written_end
     }
 
+    /// How far others may write from `end` on before [`after_commit`](Self::after_commit) must be
+    /// called again. `None` while the log is idle or its groups are large.
+    pub fn next_stop(&self, end: u64) -> Option<u64> {
+        self.is_worthwhile().then(|| match self.flight {
+            Some(_) => self.written_end,
+            None if self.written_end >= self.limit => end + USUAL_STEP_BYTES,
+            // The next step is due when less than half a step of zeros is left.
+            None => (self.written_end + BLOCK_BYTES as u64)
+                .saturating_sub(self.step_bytes / 2)
+                .min(self.written_end),
+        })
+    }
+
+    fn is_worthwhile(&self) -> bool {
+        self.commits >= COMMITS_BEFORE_ZEROING && self.typical_group_bytes < LARGE_GROUP_BYTES
+    }
+
     /// Notes a commit of `group_bytes` that wrote up to `end`, and starts the next step if it is due.
     /// No commit may be in flight.
     pub fn after_commit(&mut self, file: &File, end: u64, group_bytes: u64) {
@@ -61,9 +78,7 @@ impl Zeroing {
         self.written_end = self.written_end.max(end);
         let from = self.written_end.next_multiple_of(file.alignment() as u64);
         let to = self.limit.min(from - from % BLOCK_BYTES as u64 + self.step_bytes);
-        let worthwhile =
-            self.commits >= COMMITS_BEFORE_ZEROING && self.typical_group_bytes < LARGE_GROUP_BYTES;
-        if worthwhile && from < to && self.written_end - end < self.step_bytes / 2 {
+        if self.is_worthwhile() && from < to && self.written_end - end < self.step_bytes / 2 {
             let (file, data) = (file.clone(), zeros((to - from) as usize));
             let to = from + data.len() as u64;
             let write = async move {

@@ -1,6 +1,7 @@
 //! What a kind of disk must provide.
 
 use std::io;
+use std::num::NonZeroU64;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -66,6 +67,10 @@ pub(super) trait Handle {
     fn read(&self, offset: u64, size_bytes: usize) -> Op<'_, Bytes>;
     fn write(&self, offset: u64, data: Bytes, barrier: Barrier) -> Op<'_, usize>;
     fn sync(&self) -> Op<'_, ()>;
+    /// Drops the clean pages before `end` from the page cache, on a disk that has one.
+    fn forget_cached(&self, _end: NonZeroU64) -> Op<'_, ()> {
+        Box::pin(async { Ok(()) })
+    }
     fn len(&self) -> Op<'_, u64>;
     fn set_len(&self, size_bytes: u64) -> Op<'_, ()>;
     /// A second description of this file, for writing. Fails if `path` now names another file.

@@ -1,6 +1,7 @@
 //! An open file.
 
 use std::io;
+use std::num::NonZeroU64;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -96,6 +97,14 @@ impl File {
     /// though a second call succeeds, so never retry.
     pub async fn sync(&self) -> Result<()> {
         self.handle.sync().await.map_err(|cause| self.error("sync", cause))
+    }
+
+    /// Advises the kernel that it need not cache the bytes before `end`. It keeps any that are dirty.
+    pub async fn forget_cached(&self, end: u64) {
+        if let Some(end) = NonZeroU64::new(end) {
+            // Advice that is refused costs only memory that the kernel can reclaim.
+            let _ = self.handle.forget_cached(end).await;
+        }
     }
 
     pub async fn len(&self) -> Result<u64> {

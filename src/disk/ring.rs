@@ -35,8 +35,6 @@ pub(crate) struct Ring {
     in_flight: Cell<u32>,
     /// Set when the kernel refuses to take submissions any more.
     broken: Cell<Option<i32>>,
-    /// While this is set, writes and syncs are plain system calls.
-    pub is_bypassed: Cell<bool>,
 }
 
 struct Operation {
@@ -63,7 +61,7 @@ impl Ring {
     pub fn new() -> io::Result<Self> {
         let mut plain = IoUring::builder();
         plain.setup_cqsize(IN_FLIGHT_LIMIT);
-        // From Linux 5.19, a completion can raise a flag instead of interrupting a core that polls.
+        // From Linux 5.19, a completion can raise a flag instead of interrupting a busy core.
         let flagged = plain.clone().setup_coop_taskrun().setup_taskrun_flag().build(4);
         let mut uring: IoUring = flagged.or_else(|_| plain.build(4))?;
         let mut probe = Probe::new();
@@ -84,7 +82,6 @@ impl Ring {
             room: Semaphore::new(IN_FLIGHT_LIMIT as usize),
             in_flight: Cell::new(0),
             broken: Cell::new(None),
-            is_bypassed: Cell::new(false),
         })
     }
 
@@ -223,7 +220,7 @@ impl Ring {
         }
     }
 
-    pub fn in_flight(&self) -> u32 {
+    fn in_flight(&self) -> u32 {
         self.in_flight.get()
     }
 }

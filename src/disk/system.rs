@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::fs;
 use std::io::{self, IoSlice, IoSliceMut};
+use std::num::NonZeroU64;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::rc::Rc;
@@ -10,13 +11,17 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use rustix::fs::{AtFlags, StatxFlags};
+use rustix::fs::{Advice, AtFlags, StatxFlags};
 use rustix::io::{ReadWriteFlags, retry_on_intr};
 
 use super::backend::{Access, Backend, Barrier, Entry, Handle, Op, SharedHandle};
 use super::buffer::{AlignedBuffer, BLOCK_BYTES};
 use super::locks;
 use super::ring::Ring;
+
+/// A smaller durable write is a system call. A kernel thread finishes a ring's durable write on the CPU
+/// that takes the disk's interrupts, and a busy thread there delays each by a scheduler's tick.
+const RING_COMMIT_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub(super) struct System {
@@ -43,10 +48,6 @@ impl System {
         } else {
             Box::pin(async { tokio::task::spawn_blocking(call).await.map_err(io::Error::other)? })
         }
-    }
-
-    fn ring_for_writing(&self) -> Option<&Ring> {
-        self.ring.as_deref().filter(|ring| !ring.is_bypassed.get())
     }
 
     fn handle(&self, file: impl Into<Arc<fs::File>>) -> Rc<dyn Handle> {
@@ -204,7 +205,8 @@ impl Handle for SystemFile {
             Barrier::None => ReadWriteFlags::empty(),
             Barrier::DataSync => ReadWriteFlags::DSYNC,
         };
-        match self.system.ring_for_writing() {
+        let is_small_commit = barrier == Barrier::DataSync && data.len() < RING_COMMIT_BYTES;
+        match self.system.ring.as_ref().filter(|_| !is_small_commit) {
             Some(ring) => Box::pin(ring.write(self.file.clone(), offset, data, flags)),
             None => self.call(move |file| {
                 Ok(retry_on_intr(|| rustix::io::pwritev2(file, &[IoSlice::new(&data)], offset, flags))?)
@@ -213,10 +215,14 @@ impl Handle for SystemFile {
     }
 
     fn sync(&self) -> Op<'_, ()> {
-        match self.system.ring_for_writing() {
+        match &self.system.ring {
             Some(ring) => Box::pin(ring.sync(self.file.clone())),
             None => self.call(fs::File::sync_data),
         }
+    }
+
+    fn forget_cached(&self, end: NonZeroU64) -> Op<'_, ()> {
+        self.call(move |file| Ok(rustix::fs::fadvise(file, 0, Some(end), Advice::DontNeed)?))
     }
 
     fn len(&self) -> Op<'_, u64> {

@@ -37,10 +37,7 @@ pub(super) fn cores() -> Finding {
     let throttled = if quota < allowed { format!(", with a quota of {quota}") } else { String::new() };
     Finding::new("cores", format!("{allowed} allowed{throttled}; {pinning}"))
         .short_if(pinned.is_err(), "allow sched_setaffinity")
-        .short_if(
-            quota < allowed,
-            "a quota stalls commits when it runs out: give galop a cpuset instead, or use --no-spin",
-        )
+        .short_if(quota < allowed, "a quota stalls commits when it runs out: give galop a cpuset instead")
 }
 
 fn limit(resource: Resource) -> (u64, String) {

@@ -135,7 +135,7 @@ impl Chain {
     pub fn stage(&mut self, record: &Record) {
         let appender = self.appender.as_mut().expect("the caller made room");
         self.staged.push_back(appender.end());
-        record.encode(appender.stage(record.stored_bytes()));
+        record.encode(appender.buffer.stage(record.stored_bytes()));
     }
 
     /// Makes [room](Self::has_room) for a direct write. Nothing may be staged, or lent.

@@ -58,7 +58,7 @@ impl Partition {
         self.id
     }
 
-    /// Runs a task on this partition's core, where appends need no hand-over between threads.
+    /// Runs a task on this partition's core, where large appends and reads need no hand-over between threads.
     ///
     /// The future is built there, so it need not be `Send`. It runs in a single-threaded tokio
     /// runtime with timers and sockets. It must not block or compute for long: commits wait for it.

@@ -161,7 +161,7 @@ async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, o
     let (mut journals, mut keepers) = (Vec::new(), Vec::new());
     for index in 0..journal_count {
         let (path, sizes) = (directory.join(journal_name(index)), options.journal_sizes);
-        let journal = Journal::new(sizes, engine.helper());
+        let journal = Journal::new(sizes, engine.helpers());
         // A damaged journal keeps its name until a repair, so nothing may be created under it.
         let plan = (!replay.is_damaged(&path)).then(|| Plan {
             path,

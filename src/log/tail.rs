@@ -103,6 +103,10 @@ impl Log for Tail {
         self.needs_owner(commit.end)
     }
 
+    fn cached_from(&self) -> u64 {
+        self.offsets.front().copied().unwrap_or(0)
+    }
+
     fn answer(answer: Answer) {
         match answer {
             Answer::Appended(ids, receipt) => receipt.send(Ok(ids)),

@@ -15,6 +15,7 @@ use tokio_rustls::TlsAcceptor;
 use super::connection::Connection;
 use super::http;
 use super::service::{NOT_OPEN, Service};
+use crate::ids::PartitionId;
 use crate::net::{Link, Socket};
 use crate::wire::{Answer, Encoder, Port, Request};
 
@@ -72,7 +73,7 @@ impl Front {
 
     async fn accept(self: Arc<Self>, purpose: Purpose, listener: TcpListener) {
         let places = Arc::new(Semaphore::new(self.max_connections.min(Semaphore::MAX_PERMITS)));
-        let (mut accepted, mut quiet_until) = (0_usize, Instant::now());
+        let (mut accepted, mut quiet_until) = (0_u32, Instant::now());
         loop {
             let cause = match listener.accept().await {
                 Ok((stream, peer)) => match places.clone().try_acquire_owned() {
@@ -103,12 +104,15 @@ impl Front {
         stream: TcpStream,
         peer: SocketAddr,
         place: OwnedSemaphorePermit,
-        core: usize,
+        number: u32,
     ) {
         let met = timeout(self.handshake_timeout, async {
             let Purpose::Storage(port) = purpose else { return http::answer(stream, &self.service).await };
             let link = self.admit(port, stream, peer).await?;
             tracing::debug!(%peer, ?port, "a connection is open");
+            // A core without a partition would have to start a thread for this connection alone.
+            let store = &self.service.store;
+            let core = store.core_of(PartitionId(number % store.partition_count())).unwrap_or(0);
             Connection::new(link, port, peer, self.service.clone(), self.stopping.clone(), place)
                 .move_to(core);
             Ok(())

@@ -1,12 +1,13 @@
 //! The bounded page cache.
 //!
-//! Only a file's core changes it. Other threads look into it, so that a transaction crosses to the
-//! core just once, to commit.
+//! Only a file's core fills it and writes it back. Transactions read it and merge their changes on
+//! their own threads, so a small one that finds its blocks here never involves the core.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::blocks::Block;
+use super::draft::Changes;
 use crate::disk::BLOCK_BYTES;
 
 /// Half of its room is for blocks that the file has too, and half for those that it lacks.
@@ -35,6 +36,11 @@ impl Cache {
 
     pub fn lock(&self) -> MutexGuard<'_, Contents> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn merge(&self, changes: Changes) {
+        let mut contents = self.lock();
+        changes.into_blocks().for_each(|(number, block)| contents.change(number, block));
     }
 
     pub fn get(&self, number: u64) -> Option<Block> {

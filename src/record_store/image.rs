@@ -6,7 +6,6 @@ use std::rc::Rc;
 
 use super::blocks::{BLOCK, Block, Blocks, block_of};
 use super::cache::Cache;
-use super::draft::Changes;
 use crate::disk::{BLOCK_BYTES, Barrier, File};
 use crate::error::Result;
 use crate::format::mapdb::header::PREFIX_BYTES;
@@ -31,11 +30,6 @@ struct Reads {
 impl Image {
     pub fn new(file: File, end: u64, cache: Cache) -> Self {
         Self { file, cache, reads: Rc::new(Reads { end: Cell::new(end), next_block: Cell::new(0) }) }
-    }
-
-    pub fn merge(&self, changes: Changes) {
-        let mut cache = self.cache.lock();
-        changes.into_blocks().for_each(|(number, block)| cache.change(number, block));
     }
 
     /// Makes the file `size_bytes` long and durably what the cache shows, but for its prefix. If it

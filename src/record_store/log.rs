@@ -9,7 +9,7 @@ use super::draft::{Changes, Draft};
 use super::files::log_path;
 use super::image::Image;
 use super::log_reader::{Ending, LogEntry, LogReader};
-use crate::commit::Appender;
+use crate::commit::{Appender, GroupBuffer};
 use crate::disk::{Access, Disk, File, Window};
 use crate::error::{Error, Result};
 use crate::format::mapdb::header::PREFIX_BYTES;
@@ -17,14 +17,31 @@ use crate::format::mapdb::log::{Encoder, HEADER_BYTES, Instruction, Stamp, new_l
 
 pub(super) struct Log {
     file: File,
-    id: u64,
+    pub chain: Chain,
     /// Where the durable transactions end, while there is no appender.
     end: u64,
-    /// What the last commit carries, durable or only staged.
-    sum: u32,
     /// What an unfinished write left after the last transaction.
     pub torn: Range<u64>,
     pub appender: Option<Appender>,
+}
+
+/// What ties a transaction to its log and to the transaction before it.
+#[derive(Clone, Copy)]
+pub(super) struct Chain {
+    log_id: u64,
+    /// What the last commit carries, durable or only staged.
+    sum: u32,
+}
+
+impl Chain {
+    /// The bytes of a transaction that follows what is in `buffer`, and the chain after it.
+    pub fn encode(self, changes: &Changes, buffer: &GroupBuffer) -> (Vec<u8>, Self) {
+        let stamp = Stamp { log_id: self.log_id, durable_end: buffer.durable_end() };
+        let mut encoder = Encoder::new(buffer.end(), stamp);
+        changes.for_each_run(|offset, data| encoder.write(offset, data));
+        let (bytes, sum) = encoder.commit(self.sum);
+        (bytes, Self { sum, ..self })
+    }
 }
 
 /// A log after its sound transactions were applied.
@@ -57,7 +74,7 @@ impl Log {
     }
 
     fn empty(file: File, id: u64) -> Self {
-        Self { file, id, end: HEADER_BYTES, sum: 0, torn: 0..0, appender: None }
+        Self { file, chain: Chain { log_id: id, sum: 0 }, end: HEADER_BYTES, torn: 0..0, appender: None }
     }
 
     /// Applies the transactions before `limit` to `image`, in memory. Unless `access` is that of the
@@ -74,7 +91,7 @@ impl Log {
                 },
                 ending => break ending,
             }
-            (log.end, log.sum, commits) = (reader.position, reader.last_sum, commits + 1);
+            (log.end, log.chain.sum, commits) = (reader.position, reader.last_sum, commits + 1);
         };
         let (cause, seen_end) = match ending {
             Ending::Stop { cause, seen_end } => (cause, seen_end),
@@ -92,7 +109,7 @@ impl Log {
         }
         // A writer may have filled the hole at which reading stopped, and gone on.
         let is_damaged =
-            !is_torn && (access != Access::Read || reader.ends_alike(log.end, log.sum, ending).await?);
+            !is_torn && (access != Access::Read || reader.ends_alike(log.end, log.chain.sum, ending).await?);
         Ok(Replayed { damage: is_damaged.then(|| log.damaged(cause)), log, commits })
     }
 
@@ -103,8 +120,8 @@ impl Log {
     /// Replays what is durable once more, into another image. It must not be open for appends.
     pub async fn replay_again(&mut self, image: &Image) -> Result<()> {
         let Replayed { log, damage, .. } =
-            Self::replay(self.file.clone(), Access::Write, self.id, self.end, image).await?;
-        self.sum = log.sum;
+            Self::replay(self.file.clone(), Access::Write, self.chain.log_id, self.end, image).await?;
+        self.chain = log.chain;
         let is_short = log.end < self.end;
         damage.or_else(|| is_short.then(|| log.damaged("it is gone"))).map_or(Ok(()), Err)
     }
@@ -121,14 +138,11 @@ impl Log {
 
     /// Adds a transaction to the next group, and returns where it ends.
     pub fn stage(&mut self, changes: &Changes) -> u64 {
-        let appender = self.appender.as_mut().expect("the log is open for appends");
-        let stamp = Stamp { log_id: self.id, durable_end: appender.durable_end() };
-        let mut encoder = Encoder::new(appender.end(), stamp);
-        changes.for_each_run(|offset, data| encoder.write(offset, data));
-        let (bytes, sum) = encoder.commit(self.sum);
-        appender.stage(bytes.len()).copy_from_slice(&bytes);
-        self.sum = sum;
-        appender.end()
+        let buffer = &mut self.appender.as_mut().expect("the log is open for appends").buffer;
+        let (bytes, chain) = self.chain.encode(changes, buffer);
+        buffer.stage(bytes.len()).copy_from_slice(&bytes);
+        self.chain = chain;
+        buffer.end()
     }
 
     /// Opens it for appends. Zeros are written ahead of them up to `zero_limit`.
@@ -166,7 +180,7 @@ impl Log {
         if !self.torn.is_empty() {
             self.trim(disk).await?;
         }
-        (self.end, self.sum) = (HEADER_BYTES, 0);
+        (self.end, self.chain.sum) = (HEADER_BYTES, 0);
         self.file.cut(self.end).await.map_err(Error::into_stopped)
     }
 }
@@ -194,7 +208,7 @@ async fn apply(writes: Vec<(u64, Vec<u8>)>, image: &Image) -> Result<()> {
     for (offset, data) in writes {
         draft.write(offset, &data).await?;
     }
-    image.merge(draft.changes);
+    image.cache.merge(draft.changes);
     Ok(())
 }
 

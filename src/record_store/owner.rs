@@ -2,14 +2,9 @@
 
 use std::collections::VecDeque;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use bytes::Bytes;
-use tokio::sync::OwnedSemaphorePermit;
-
-use super::blocks::{Block, Blocks};
+use super::blocks::Blocks;
 use super::cache::Cache;
-use super::draft::Changes;
 use super::files::{self, log_path};
 use super::heap::IndexPages;
 use super::log::{Log, Replayed};
@@ -17,68 +12,14 @@ use super::main_file::MainFile;
 use super::offline::check_not_torn_by_mapdb;
 use super::options::Options;
 use super::rebuild::{Compaction, copy_records};
-use crate::commit::{self, Appender, Commit, Reply, flush};
+use super::request::{Base, Latest, Request, Status, Submission};
+use super::stager::Stager;
+use crate::commit::{self, Appender, Commit, Lends, Reply, flush};
 use crate::disk::{Access, Disk, File};
 use crate::error::{Error, Result};
 use crate::format::mapdb::header::{Mark, PREFIX_BYTES, new_store};
 use crate::format::mapdb::{FileKind, PAGE_BYTES};
 use crate::ids::Recid;
-
-/// The right to change the store, which one transaction has at a time.
-pub(super) type Turn = OwnedSemaphorePermit;
-
-/// A store's state, from [`Store::status`](super::Store::status).
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Status {
-    /// The length of the log, if the main file is incomplete without it.
-    pub log_bytes: Option<u64>,
-    /// Why the store takes no more commits, if a write or sync failed.
-    pub failure: Option<Error>,
-}
-
-pub(super) enum Request {
-    Block(u64, Reply<Block>),
-    Get(Recid, Reply<Option<Bytes>>),
-    MaxRecid(Reply<Option<Recid>>),
-    Status(Reply<Status>),
-    Commit(Submission, Reply<()>),
-    Checkpoint(Reply<()>),
-    Compact(Turn, Reply<Compaction>),
-}
-
-pub(super) struct Submission {
-    pub changes: Changes,
-    pub base: Base,
-    /// Given up once the next transaction can see the changes.
-    pub _turn: Turn,
-}
-
-/// What a transaction builds on.
-#[derive(Clone)]
-pub(super) struct Base {
-    pub cache: Cache,
-    pub index_pages: IndexPages,
-    /// How often commits have failed, and with them whatever was built on them.
-    pub failures: u64,
-    pub last_failure: Option<Error>,
-}
-
-/// The base of the next transaction.
-#[derive(Clone)]
-pub(super) struct Latest(Arc<Mutex<Base>>);
-
-impl Latest {
-    pub fn lock(&self) -> MutexGuard<'_, Base> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Fails if a commit that `base` may have seen has failed since.
-    pub fn check(&self, base: &Base) -> Result<()> {
-        let latest = self.lock();
-        latest.last_failure.as_ref().filter(|_| latest.failures != base.failures).cloned().map_or(Ok(()), Err)
-    }
-}
 
 pub(super) struct Owner {
     disk: Disk,
@@ -128,9 +69,7 @@ impl Owner {
             None => Log::clear_away(&disk, path).await?,
         }
 
-        let (cache, index_pages) = (main.image().cache.clone(), IndexPages::default());
-        let latest =
-            Latest(Arc::new(Mutex::new(Base { cache, index_pages, failures: 0, last_failure: None })));
+        let latest = Latest::new(main.image().cache.clone());
         let (successor, waiting, stopped, unreadable) = Default::default();
         let mut owner = Self { disk, options, main, successor, log, latest, waiting, stopped, unreadable };
         match owner.make_whole().await {
@@ -236,8 +175,7 @@ impl Owner {
         }
         self.latest.check(&base)?;
         let end = self.log.as_mut().map_or(0, |log| log.stage(&changes));
-        self.main.image().merge(changes);
-        self.latest.lock().index_pages = base.index_pages;
+        self.latest.advance(changes, base);
         Ok(end)
     }
 
@@ -369,5 +307,20 @@ impl commit::Owner for Owner {
             Ok(_) => self.acknowledge(),
             Err(error) => Box::pin(self.commit_failed(error)).await,
         }
+    }
+}
+
+impl Lends for Owner {
+    type Stager = Stager;
+
+    fn lend(&mut self) -> Option<Stager> {
+        let chain = self.log.as_ref().filter(|_| self.stopped.is_none())?.chain;
+        Some(Stager { chain, latest: self.latest.clone(), checkpoint_bytes: self.options.checkpoint_bytes })
+    }
+
+    fn take_back(&mut self, stager: Stager, unanswered: Vec<Reply<()>>) {
+        let log = self.log.as_mut().expect("only the log is lent");
+        log.chain = stager.chain;
+        self.waiting.extend(unanswered.into_iter().map(|reply| (log.size_bytes(), reply)));
     }
 }

@@ -65,7 +65,7 @@ impl Rebuild {
 
     async fn write_back(&mut self) -> Result<()> {
         let (tail, changes) = (self.heap.file_tail().await?, self.heap.blocks.take_changes());
-        self.heap.blocks.base.merge(changes);
+        self.heap.blocks.base.cache.merge(changes);
         self.heap.blocks.base.write_back(tail).await
     }
 

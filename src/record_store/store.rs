@@ -9,16 +9,18 @@ use tokio::sync::Semaphore;
 
 use super::files::resolve;
 use super::options::Options;
-use super::owner::{Latest, Owner, Request, Status, Turn};
+use super::owner::Owner;
 use super::rebuild::Compaction;
+use super::request::{Latest, Request, Status, Turn};
+use super::stager::Stager;
 use super::transaction::Transaction;
-use crate::commit::{Closing, Mailbox, Reply, drive, mailbox, reply};
+use crate::commit::{Closing, Lender, Mailbox, Reply, Shortcut, drive, mailbox, reply};
 use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::ids::Recid;
 use crate::runtime::{Core, Engine, IoMode, Task};
 
-/// Requests carry no payload that counts: there is one transaction at a time, with its own limit.
+/// There is one transaction at a time, with its own limit, so this hardly bounds anything but reads.
 pub(super) const QUEUE_BYTES: usize = 1 << 20;
 
 /// Records by recid in one file, open for writing. One process at a time can hold it.
@@ -38,6 +40,7 @@ pub(super) struct Shared {
     pub latest: Latest,
     pub max_transaction_bytes: usize,
     pub mailbox: Mailbox<Request>,
+    pub shortcut: Shortcut<Stager>,
     /// Last, so that the mailbox is closed before its drop waits.
     closing: Closing,
 }
@@ -54,7 +57,7 @@ impl Store {
         let (opened, store) = reply();
         core.clone().spawn(async move |disk| {
             let max_transaction_bytes = options.max_transaction_bytes;
-            let mut owner = match Box::pin(Owner::open(disk.clone(), &path, options)).await {
+            let owner = match Box::pin(Owner::open(disk.clone(), &path, options)).await {
                 Ok(owner) => owner,
                 Err(error) => return opened.send(Err(error)),
             };
@@ -63,6 +66,8 @@ impl Store {
             let io_mode = engine.io_mode(is_direct);
             let ((mailbox, mut inbox), (closed, closing)) = (mailbox(QUEUE_BYTES), Closing::new());
             let (turns, latest) = (Arc::new(Semaphore::new(1)), owner.latest.clone());
+            let shortcut = Shortcut::new(&engine);
+            let mut lender = Lender::new(owner, shortcut.clone());
             let shared = Shared {
                 path,
                 core,
@@ -72,11 +77,12 @@ impl Store {
                 latest,
                 max_transaction_bytes,
                 mailbox,
+                shortcut,
                 closing,
             };
             opened.send(Ok(Self(Arc::new(shared))));
-            drive(&mut owner, &mut inbox).await;
-            closed.send(Box::pin(owner.close()).await);
+            drive(&mut lender, &mut inbox).await;
+            closed.send(Box::pin(lender.into_owner().await.close()).await);
         });
         store.await
     }
@@ -142,7 +148,7 @@ impl Store {
         &self.0.engine
     }
 
-    /// Runs a task on the store's core, which saves two hand-overs between threads per commit. See
+    /// Runs a task on the store's core. See
     /// [`Partition::spawn`](crate::log::Partition::spawn) for what a task may do there.
     pub fn spawn<F>(&self, task: impl FnOnce(Self) -> F + Send + 'static) -> Task<F::Output>
     where

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use super::blocks::{Block, Blocks};
 use super::draft::Draft;
 use super::heap::Heap;
-use super::owner::{Base, Request, Submission, Turn};
+use super::request::{Base, Request, Submission, Turn};
 use super::store::Store;
-use crate::commit::Pending;
+use crate::commit::{Pending, Placed};
 use crate::error::{Error, Result};
 use crate::ids::Recid;
 
@@ -112,16 +112,25 @@ impl Transaction {
     /// After [`Error::DiskFull`] nothing was committed. After [`Error::Io`] the transaction may or may
     /// not be there, whole, when the store is reopened.
     pub async fn commit(self) -> Result<()> {
-        self.submit().await?.await
+        let store = self.heap.blocks.base.store.clone();
+        let placed = self.place(&store)?;
+        placed.outcome().await
     }
 
     /// Queues the commit and lets the next transaction begin, so that several share one write. If it
     /// fails, so does every transaction that has seen its changes.
     pub async fn submit(self) -> Result<Pending<()>> {
+        let store = self.heap.blocks.base.store.clone();
+        let placed = self.place(&store)?;
+        placed.pending().await
+    }
+
+    fn place(self, store: &Store) -> Result<Placed<'_, Request, ()>> {
         self.check_sound()?;
-        let Heap { blocks: Draft { base: Remote { store, base }, changes }, index_pages, .. } = self.heap;
+        let Heap { blocks: Draft { base: Remote { base, .. }, changes }, index_pages, .. } = self.heap;
         let submission = Submission { changes, base: Base { index_pages, ..base }, _turn: self.turn };
-        store.0.mailbox.request(0, |reply| Request::Commit(submission, reply)).await
+        let size_bytes = submission.changes.size_bytes();
+        Ok(store.0.shortcut.place(&store.0.mailbox, size_bytes, |reply| Request::Commit(submission, reply)))
     }
 
     /// Discards the changes, as dropping it does. Nothing of them has reached the disk.

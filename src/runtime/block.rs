@@ -21,9 +21,11 @@ pub(crate) trait Job: Send + Sync {
     fn hand_over(self: Arc<Self>);
 }
 
+/// The waker with which a `block_on` is polling, and the jobs left during that poll.
+type Polling = (Waker, Vec<Arc<dyn Job>>);
+
 thread_local! {
-    /// The waker with which a `block_on` is polling at this moment, and the jobs left during that poll.
-    static POLLING: RefCell<Option<(Waker, Vec<Arc<dyn Job>>)>> = const { RefCell::new(None) };
+    static POLLING: RefCell<Option<Polling>> = const { RefCell::new(None) };
 }
 
 /// Leaves `job` for this thread to run before it sleeps, if `waker` is that of a [`block_on`].

@@ -7,12 +7,13 @@ use std::rc::Rc;
 
 use futures_util::FutureExt;
 use rustix::thread::{CpuSet, sched_setaffinity};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 
 use super::engine::Engine;
 use super::options::{EngineOptions, Preference};
-use super::spin;
 use super::task::Task;
 use crate::disk::{DirectIo, Disk, Ring};
 use crate::error::{Error, Result};
@@ -22,6 +23,12 @@ const BLOCKING_THREADS: usize = 32;
 
 thread_local! {
     static IS_CORE: Cell<bool> = const { Cell::new(false) };
+    static MAY_SPIN: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread is a core that may stay awake for a moment while it waits for writers.
+pub(crate) fn may_spin() -> bool {
+    MAY_SPIN.get()
 }
 
 /// Whether this thread is a core, which must never wait for a core.
@@ -67,7 +74,7 @@ impl Core {
             });
         };
         // The thread outlives every handle, so this fails only in a simulated crash.
-        let _ = self.engine.0.threads[self.index].0.send(Box::new(job));
+        let _ = self.engine.0.thread(self.index).0.send(Box::new(job));
         Task::new(receiver)
     }
 }
@@ -104,6 +111,8 @@ impl CoreThread {
         let (report, started) = std::sync::mpsc::channel();
         let options = options.clone();
         let thread = move || {
+            // The thread that starts this one may be pinned, and affinity is inherited.
+            let _ = allowed.map(|allowed| sched_setaffinity(None, &allowed));
             let runtime = match build_runtime(cpu, allowed) {
                 Ok(runtime) => runtime,
                 Err(cause) => return drop(report.send(Err(cause))),
@@ -112,9 +121,8 @@ impl CoreThread {
             LocalSet::new().block_on(&runtime, async {
                 let pinned = (options.pinning != Preference::Avoid).then(|| pin(cpu)).transpose();
                 let is_pinned = matches!(pinned, Ok(Some(())));
-                let ring = (options.io_uring != Preference::Avoid)
-                    .then(|| spin::watch(Rc::new(Ring::new()?)))
-                    .transpose();
+                let ring =
+                    (options.io_uring != Preference::Avoid).then(|| watch(Rc::new(Ring::new()?))).transpose();
                 let _ = report.send(Ok(Lacks {
                     io_uring: ring.as_ref().err().map(io::Error::to_string),
                     pinning: pinned.err().map(|cause| format!("CPU {cpu}: {cause}")),
@@ -124,7 +132,7 @@ impl CoreThread {
                     // The scheduler tends to queue them behind this core, even beside an idle CPU.
                     ring.confine_workers((0..CpuSet::MAX_CPU).filter(|&it| it != cpu && allowed.is_set(it)));
                 }
-                spin::enable(ring.clone(), &options);
+                MAY_SPIN.set(options.spin);
                 serve(jobs, Disk::for_core(ring, direct)).await;
             });
         };
@@ -132,6 +140,20 @@ impl CoreThread {
         let lacks = started.recv().map_err(io::Error::other).flatten().map_err(failed)?;
         Ok((Self(sender), lacks))
     }
+}
+
+/// Reaps the ring whenever the runtime finds it readable.
+fn watch(ring: Rc<Ring>) -> io::Result<Rc<Ring>> {
+    // SAFETY: the ring owns its descriptor and keeps it, unchanged, for as long as this clone lives.
+    #[allow(unsafe_code)]
+    let readable = unsafe { AsyncFd::register_with_interest(ring.clone(), Interest::READABLE) }?;
+    spawn_local(async move {
+        while let Ok(mut ready) = readable.readable().await {
+            ready.clear_ready();
+            readable.get_ref().reap();
+        }
+    });
+    Ok(ring)
 }
 
 async fn serve(mut jobs: mpsc::UnboundedReceiver<Job>, disk: Disk) {

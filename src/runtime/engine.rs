@@ -2,42 +2,111 @@
 
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, Once, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Once, OnceLock, PoisonError, Weak};
 
 use rustix::thread::{CpuSet, sched_getaffinity};
 
 use super::core::{Core, CoreThread};
-use super::helper::Helper;
+use super::helper::Helpers;
 use super::options::{EngineOptions, Preference};
 use super::task::Task;
 use crate::disk::DirectIo;
 use crate::error::{Error, Result};
 
-/// The threads that do all I/O: one per CPU, each pinned and with its own io_uring.
+/// The threads that look after stores: one per CPU, each pinned and with its own io_uring.
 ///
 /// Stores share one default engine unless their options name another, so most programs never see
-/// this type. The threads end when the last handle, store and task is gone.
+/// this type. A core's thread starts when it first has work, and the threads end when the last
+/// handle, store and task is gone.
 #[derive(Clone)]
 pub struct Engine(pub(super) Arc<Cores>);
 
 pub(super) struct Cores {
-    pub threads: Vec<CoreThread>,
-    pub io_uring: bool,
-    pub pinned: bool,
-    pub next: AtomicUsize,
-    /// The CPUs for threads that are not pinned.
-    pub allowed: Option<CpuSet>,
-    /// False in a simulation on one thread.
-    pub has_helpers: bool,
+    /// Core 0 always has a thread. Another core has `None` if its thread could not be started.
+    threads: Vec<OnceLock<Option<CoreThread>>>,
+    /// `None` in a simulation.
+    plan: Option<Plan>,
+    io_uring: bool,
+    pinned: bool,
+    next: AtomicUsize,
+    /// `None` in a simulation on one thread.
+    helpers: Option<Helpers>,
+}
+
+/// What the cores' threads are started from.
+struct Plan {
+    cpus: Vec<usize>,
+    /// The process's CPUs, for threads that are not pinned.
+    allowed: Option<CpuSet>,
+    options: EngineOptions,
+    direct: DirectIo,
+}
+
+impl Plan {
+    /// Starts a core's thread, and says whether it has io_uring and whether it is pinned.
+    fn start(&self, index: usize) -> Result<(CoreThread, bool, bool)> {
+        static SAID: [Once; 2] = [Once::new(), Once::new()];
+        let Self { cpus, allowed, options, direct } = self;
+        let (thread, lacks) = CoreThread::start(cpus[index], *allowed, options, direct.clone())?;
+        let io_uring =
+            settle("io_uring", "using plain system calls", options.io_uring, lacks.io_uring, &SAID[0])?;
+        let pinned =
+            settle("CPU pinning", "leaving threads unpinned", options.pinning, lacks.pinning, &SAID[1])?;
+        Ok((thread, io_uring, pinned))
+    }
+
+    /// Core 0 shows what the machine lacks. Another starts with it only if it may lack more, or if
+    /// the caller asked to be told of any lack.
+    fn starts_at_once(&self, index: usize) -> bool {
+        index == 0
+            || [self.options.io_uring, self.options.pinning].contains(&Preference::Require)
+            || self.allowed.is_some_and(|allowed| !allowed.is_set(self.cpus[index]))
+    }
+
+    /// Commits stay on the cores' CPUs, if the process may use any of those.
+    fn helper_cpus(&self) -> Option<CpuSet> {
+        let (allowed, mut chosen) = (self.allowed?, CpuSet::new());
+        self.cpus.iter().filter(|&&cpu| allowed.is_set(cpu)).for_each(|&cpu| chosen.set(cpu));
+        Some(if self.options.cpus.is_some() && chosen.count() > 0 { chosen } else { allowed })
+    }
+}
+
+impl Cores {
+    #[cfg(test)]
+    pub fn simulated(thread: CoreThread, has_helpers: bool) -> Self {
+        let (threads, helpers) = (vec![Some(thread).into()], has_helpers.then(|| Helpers::new(None)));
+        Self { threads, plan: None, io_uring: false, pinned: false, next: AtomicUsize::new(0), helpers }
+    }
+
+    /// A core's thread, started if need be. Core 0 stands in for one that cannot be had.
+    pub fn thread(&self, index: usize) -> &CoreThread {
+        let start = || {
+            let started = self.plan.as_ref()?.start(index).inspect_err(|error| {
+                tracing::warn!(
+                    core = index,
+                    error = error.to_string(),
+                    "a core has no thread; sharing core 0's"
+                );
+            });
+            started.ok().map(|(thread, ..)| thread)
+        };
+        self.threads[index].get_or_init(start).as_ref().unwrap_or_else(|| self.thread(0))
+    }
+}
+
+impl Drop for Cores {
+    fn drop(&mut self) {
+        self.helpers.iter().for_each(Helpers::retire);
+    }
 }
 
 /// How a store reaches its disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct IoMode {
-    /// Whether I/O goes through io_uring rather than plain system calls.
+    /// Whether reads, syncs and large writes go through io_uring. Small commits are system calls.
     pub io_uring: bool,
-    /// Whether records bypass the page cache.
+    /// Whether commits bypass the page cache.
     pub direct_io: bool,
     /// Whether the threads are pinned to their CPUs.
     pub pinned: bool,
@@ -72,24 +141,20 @@ impl Engine {
             Preference::Require => DirectIo::Required,
             Preference::Avoid => DirectIo::Off,
         };
-        let (mut threads, mut no_ring, mut no_pin) = (Vec::new(), None, None);
-        for cpu in choose_cpus(options, allowed.as_ref())? {
-            let (thread, lacks) = CoreThread::start(cpu, allowed, options, direct.clone())?;
-            threads.push(thread);
-            no_ring = no_ring.or(lacks.io_uring);
-            no_pin = no_pin.or(lacks.pinning);
+        let plan =
+            Plan { cpus: choose_cpus(options, allowed.as_ref())?, allowed, options: options.clone(), direct };
+        let (mut threads, mut io_uring, mut pinned) = (Vec::new(), true, true);
+        for index in 0..plan.cpus.len() {
+            threads.push(if plan.starts_at_once(index) {
+                let (thread, has_ring, is_pinned) = plan.start(index)?;
+                (io_uring, pinned) = (io_uring && has_ring, pinned && is_pinned);
+                Some(thread).into()
+            } else {
+                OnceLock::new()
+            });
         }
-        static SAID: [Once; 2] = [Once::new(), Once::new()];
-        let io_uring = settle("io_uring", "using plain system calls", options.io_uring, no_ring, &SAID[0])?;
-        let pinned = settle("CPU pinning", "leaving threads unpinned", options.pinning, no_pin, &SAID[1])?;
-        Ok(Self(Arc::new(Cores {
-            threads,
-            io_uring,
-            pinned,
-            next: AtomicUsize::new(0),
-            allowed,
-            has_helpers: true,
-        })))
+        let (helpers, next) = (Some(Helpers::new(plan.helper_cpus())), AtomicUsize::new(0));
+        Ok(Self(Arc::new(Cores { threads, plan: Some(plan), io_uring, pinned, next, helpers })))
     }
 
     /// How many cores there are.
@@ -107,9 +172,9 @@ impl Engine {
         self.0.next.fetch_add(logs, Ordering::Relaxed) % self.cores()
     }
 
-    /// A thread for a log's commits, which starts when it first has work.
-    pub(crate) fn helper(&self) -> Option<Helper> {
-        self.0.has_helpers.then(|| Helper::new(self.0.allowed))
+    /// The threads that lead commits for callers that are not blocked.
+    pub(crate) fn helpers(&self) -> Option<Helpers> {
+        self.0.helpers.clone()
     }
 
     pub(crate) fn io_mode(&self, direct_io: bool) -> IoMode {
@@ -168,5 +233,23 @@ fn settle(
             said.call_once(|| tracing::warn!(cause, "no {feature}; {instead}, just as durably"));
             Ok(false)
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::block_on;
+
+    #[test]
+    fn a_core_has_no_thread_until_it_has_work() {
+        let allowed = sched_getaffinity(None).unwrap();
+        let cpu = (0..CpuSet::MAX_CPU).find(|&cpu| allowed.is_set(cpu)).unwrap();
+        let engine = EngineOptions::new().cpus([cpu; 128]).start().unwrap();
+        let started = || Vec::from_iter((0..128).filter(|&core| engine.0.threads[core].get().is_some()));
+        assert_eq!((engine.cores(), started()), (128, vec![0]));
+        let threads = [0, 77].map(|core| block_on(engine.spawn(core, async || std::thread::current().id())));
+        assert_ne!(threads[0], threads[1]);
+        assert_eq!(started(), [0, 77]);
     }
 }

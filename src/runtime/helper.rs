@@ -1,20 +1,24 @@
-//! A thread for blocking work, which exists only while it is in use.
+//! Threads for blocking commits, which exist only while they are in use.
 //!
-//! It is not pinned. The scheduler can then put it where a wake-up is cheapest: beside the thread
-//! that gave it the work, or on the CPU that takes the disk's interrupts.
+//! They are not pinned. The scheduler can then put each where a wake-up is cheapest: beside the
+//! thread that gave it the work, or on the CPU that takes the disk's interrupts.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-/// The thread ends after this long without work.
+/// A thread ends after this long without work.
 const IDLE: Duration = Duration::from_secs(10);
+/// An engine has at most so many commits in flight on its helpers.
+const THREAD_LIMIT: usize = 64;
 
 type Work = Box<dyn FnOnce() + Send>;
 
-/// Runs one piece of work at a time. Dropping it lets the thread end.
-pub(crate) struct Helper(Arc<Shared>);
+/// A handle on an engine's helper threads.
+#[derive(Clone)]
+pub(crate) struct Helpers(Arc<Shared>);
 
 struct Shared {
     state: Mutex<State>,
@@ -24,40 +28,49 @@ struct Shared {
 
 #[derive(Default)]
 struct State {
-    next: Option<Work>,
-    has_thread: bool,
-    is_dropped: bool,
+    queue: VecDeque<Work>,
+    threads: usize,
+    /// The threads that are asleep or starting, and so will look at the queue next.
+    spare_threads: usize,
+    is_retired: bool,
 }
 
-impl Helper {
-    /// A helper that may run on any of `cpus`, whatever the affinity of the thread that starts it.
+impl Helpers {
+    /// Helpers that may run on any of `cpus`, whatever the affinity of the thread that starts them.
     pub(super) fn new(cpus: Option<CpuSet>) -> Self {
         Self(Arc::new(Shared { state: Mutex::default(), changed: Condvar::new(), cpus }))
     }
 
-    /// Starts `work`. The work before it must have begun. If the system has no thread to spare,
-    /// the work is done before this returns.
+    /// Starts `work`, or queues it if every helper is busy. If the system cannot spare even one
+    /// thread, the work is done before this returns.
     pub fn run(&self, work: impl FnOnce() + Send + 'static) {
         let mut state = self.0.lock();
-        assert!(state.next.replace(Box::new(work)).is_none(), "a helper takes one piece of work at a time");
-        if std::mem::replace(&mut state.has_thread, true) {
+        state.queue.push_back(Box::new(work));
+        if state.queue.len() <= state.spare_threads || state.threads == THREAD_LIMIT {
             drop(state);
             return self.0.changed.notify_one();
         }
         let shared = self.0.clone();
-        if std::thread::Builder::new().name("galop-commit".into()).spawn(move || shared.serve()).is_err() {
-            state.has_thread = false;
-            let work = state.next.take();
+        if std::thread::Builder::new().name("galop-commit".into()).spawn(move || shared.serve()).is_ok() {
+            state.threads += 1;
+            state.spare_threads += 1;
+        } else if state.threads == 0 {
+            let work = state.queue.pop_back();
             drop(state);
             work.into_iter().for_each(|work| work());
         }
     }
-}
 
-impl Drop for Helper {
-    fn drop(&mut self) {
-        self.0.lock().is_dropped = true;
-        self.0.changed.notify_one();
+    /// Whether work is waiting for a helper to finish what it is doing.
+    pub fn has_backlog(&self) -> bool {
+        let state = self.0.lock();
+        state.queue.len() > state.spare_threads
+    }
+
+    /// From now on, a thread ends as soon as it finds no work.
+    pub(super) fn retire(&self) {
+        self.0.lock().is_retired = true;
+        self.0.changed.notify_all();
     }
 }
 
@@ -68,16 +81,49 @@ impl Shared {
 
     fn serve(&self) {
         let _ = self.cpus.map(|cpus| sched_setaffinity(None, &cpus));
-        while let Some(work) = self.next() {
+        let mut state = self.lock();
+        loop {
+            let is_idle = |state: &mut State| state.queue.is_empty() && !state.is_retired;
+            state = self
+                .changed
+                .wait_timeout_while(state, IDLE, is_idle)
+                .unwrap_or_else(PoisonError::into_inner)
+                .0;
+            state.spare_threads -= 1;
+            let Some(work) = state.queue.pop_front() else { return state.threads -= 1 };
+            drop(state);
             work();
+            state = self.lock();
+            state.spare_threads += 1;
         }
     }
+}
 
-    fn next(&self) -> Option<Work> {
-        let is_idle = |state: &mut State| state.next.is_none() && !state.is_dropped;
-        let waited = self.changed.wait_timeout_while(self.lock(), IDLE, is_idle);
-        let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
-        state.has_thread = state.next.is_some();
-        state.next.take()
+#[cfg(test)]
+mod tests {
+    use std::sync::{Barrier, mpsc};
+
+    use super::*;
+
+    #[test]
+    fn work_beyond_the_limit_waits_for_a_helper_and_is_done() {
+        let (helpers, (done, results)) = (Helpers::new(None), mpsc::channel());
+        let gate = Arc::new(Barrier::new(THREAD_LIMIT + 1));
+        for number in 0..THREAD_LIMIT + 5 {
+            let (done, gate) = (done.clone(), gate.clone());
+            helpers.run(move || {
+                if number < THREAD_LIMIT {
+                    gate.wait();
+                }
+                done.send(number).unwrap();
+            });
+        }
+        assert!(helpers.has_backlog());
+        assert_eq!(helpers.0.lock().threads, THREAD_LIMIT);
+        gate.wait();
+        drop(done);
+        assert_eq!(results.iter().count(), THREAD_LIMIT + 5);
+        assert!(!helpers.has_backlog());
+        helpers.retire();
     }
 }

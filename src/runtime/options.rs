@@ -48,10 +48,8 @@ impl EngineOptions {
         Self::default()
     }
 
-    /// Whether to use io_uring. Without it, a small pool of threads makes the system calls.
-    ///
-    /// Unless it is required, the pool also takes over the writes for as long as that is far
-    /// quicker, as it is when a busy thread occupies the CPU that handles the disk's interrupts.
+    /// Whether to use io_uring for reads, syncs and large writes. Without it, a small pool of threads
+    /// makes the system calls. A small commit is a plain system call either way.
     pub fn io_uring(mut self, preference: Preference) -> Self {
         self.io_uring = preference;
         self
@@ -70,21 +68,21 @@ impl EngineOptions {
         self
     }
 
-    /// The CPUs to run a thread on, instead of all that the process is allowed.
+    /// The CPUs for cores and commit threads, instead of all that the process is allowed.
     pub fn cpus(mut self, cpus: impl IntoIterator<Item = usize>) -> Self {
         self.cpus = Some(cpus.into_iter().collect());
         self
     }
 
-    /// Whether a core may poll, for under a millisecond after each commit starts, instead of
-    /// sleeping. On by default, and used while it measures quicker: it trades CPU time for latency.
-    /// An idle core always sleeps.
+    /// Whether a core that has just answered several large appends may stay awake, for half a
+    /// millisecond at most, so that their writers share the next commit too. On by default. Small
+    /// appends never make a thread spin.
     pub fn spin(mut self, spin: bool) -> Self {
         self.spin = spin;
         self
     }
 
-    /// Starts the threads.
+    /// Starts the first core. The others start when they have work, unless io_uring or pinning is required.
     pub fn start(&self) -> Result<Engine> {
         Engine::start(self)
     }

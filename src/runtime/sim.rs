@@ -2,24 +2,19 @@
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::atomic::AtomicUsize;
+use std::pin::pin;
 use std::sync::{Arc, Once};
+use std::task::{Poll, Waker};
 
 use tokio::task::LocalSet;
 
+use super::block::poll_blocking;
 use super::core::{CoreThread, set_core_thread};
 use super::engine::{Cores, Engine};
 use crate::disk::sim::SimDisk;
 
 fn engine(thread: CoreThread, has_helpers: bool) -> Engine {
-    Engine(Arc::new(Cores {
-        threads: vec![thread],
-        io_uring: false,
-        pinned: false,
-        next: AtomicUsize::new(0),
-        allowed: None,
-        has_helpers,
-    }))
+    Engine(Arc::new(Cores::simulated(thread, has_helpers)))
 }
 
 /// Runs one life of a process on this thread, deterministically. When `life` returns, every task
@@ -65,4 +60,14 @@ pub(crate) fn threaded(disk: &SimDisk) -> Engine {
         runtime.block_on(tasks);
     });
     receiver.recv().expect("the thread starts")
+}
+
+/// The output of `future`, which must finish as a blocked caller would see it, with no task's help.
+pub(crate) fn unaided<F: Future>(future: F) -> F::Output {
+    let mut future = pin!(future);
+    let mut polls = (0..2).map(|_| poll_blocking(future.as_mut(), Waker::noop()));
+    match polls.find(Poll::is_ready) {
+        Some(Poll::Ready(output)) => output,
+        _ => panic!("the caller had to wait for a task"),
+    }
 }

@@ -36,7 +36,9 @@ mod reads;
 mod recovery;
 mod region;
 mod repair;
+mod request;
 mod scan;
+mod stager;
 mod store;
 mod survey;
 #[cfg(test)]

@@ -1,60 +1,32 @@
 //! A region on its core: the one task that changes it, taking requests in order.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::catalog::{Catalog, Place, Segment, Status};
+use super::catalog::{Catalog, Segment, Status};
 use super::housekeeping::Files;
 use super::layout::Folder;
 use super::options::Options;
 use super::recovery::{clear_torn, recover};
-use super::scan::Record;
-use crate::commit::{self, Appender, Background, Commit, Feed, Reply, Tail, flush};
+use super::request::{Question, Request, Waiter};
+use super::stager::{Stager, stored_bytes};
+use crate::commit::{self, Appender, Background, Commit, Lends, Tail, flush};
 use crate::disk::{Access, Barrier};
 use crate::error::{Error, Result};
 use crate::format::horaedb::SEGMENT_HEADER;
-use crate::format::horaedb::record::{self, OVERHEAD_BYTES};
 use crate::ids::Sequence;
-
-pub(super) enum Request {
-    Append(u64, Bytes, Reply<Sequence>),
-    AppendBatch(u64, Vec<Bytes>, Reply<Range<Sequence>>),
-    Ask(Question),
-}
-
-/// A request that is served once the appends before it are durable.
-pub(super) enum Question {
-    Read(u64, Range<u64>, Feed<Record>),
-    Scan(Feed<Record>),
-    Delete(u64, u64, Reply<()>),
-    Status(Reply<Status>),
-    LastSequence(Reply<Option<Sequence>>),
-    Sync(Reply<()>),
-}
-
-enum Waiter {
-    Append(Sequence, Reply<Sequence>),
-    Batch(Range<Sequence>, Reply<Range<Sequence>>),
-    /// A batch that was acknowledged ahead of its sync.
-    Acknowledged,
-    Question(Question),
-}
 
 pub(super) struct Owner {
     files: Rc<Files>,
     options: Options,
     tail: Tail<Waiter>,
     background: Background,
-    /// The segment that the appender writes, and its length.
-    segment: (u32, u64),
+    stager: Stager,
     /// Bytes after the last segment's records that must be cleared before anything is appended.
     torn: Range<u64>,
-    /// The records that are not yet durable, with their tables.
-    staged: VecDeque<(u64, Place)>,
-    /// How many batches they form, and how many of those were acknowledged all the same.
+    /// How many batches are not yet durable, and how many of those were acknowledged all the same.
     staged_batches: u32,
     acknowledged_early: u32,
 }
@@ -68,9 +40,8 @@ impl Owner {
             options,
             tail: Tail::new(),
             background: Background::new(),
-            segment: (0, 0),
+            stager: Stager::default(),
             torn,
-            staged: VecDeque::new(),
             staged_batches: 0,
             acknowledged_early: 0,
         };
@@ -100,24 +71,21 @@ impl Owner {
     /// Stages a whole batch or none of it, and returns its sequences.
     async fn append(&mut self, table: u64, batch: &[Bytes]) -> Result<Range<Sequence>> {
         self.check_running()?;
-        let size_bytes = batch.iter().map(|data| (data.len() + OVERHEAD_BYTES) as u64).sum::<u64>();
-        let has_room = self.tail.appender.as_ref().is_some_and(|it| it.end() + size_bytes <= self.segment.1);
+        let size_bytes = stored_bytes(batch);
+        let has_room =
+            self.tail.appender.as_ref().is_some_and(|it| it.end() + size_bytes <= self.stager.segment_bytes);
         if !has_room && !batch.is_empty() {
             Box::pin(self.make_room(size_bytes)).await?;
         }
-        let last =
-            self.staged.back().map_or(self.files.catalog.borrow().side.last_sequence, |(_, it)| it.sequence);
-        let end = last.checked_add(batch.len() as u64 + 1);
-        let end = end.ok_or_else(|| Error::invalid("the region has run out of sequences"))?;
-        for (sequence, data) in (last + 1..end).zip(batch) {
-            let appender = self.tail.appender.as_mut().expect("room was made");
-            let (segment, offset) = (self.segment.0, appender.end() as u32);
-            let stored_bytes = data.len() + OVERHEAD_BYTES;
-            record::encode(table, sequence, data, appender.stage(stored_bytes));
-            self.staged
-                .push_back((table, Place { sequence, segment, offset, stored_bytes: stored_bytes as u32 }));
+        self.stager.catalogued = self.files.catalog.borrow().side.last_sequence;
+        let sequences = self
+            .stager
+            .sequences(batch)
+            .ok_or_else(|| Error::invalid("the region has run out of sequences"))?;
+        if let Some(appender) = &mut self.tail.appender {
+            self.stager.encode(table, sequences.start, batch, &mut appender.buffer);
         }
-        Ok(Sequence(last + 1)..Sequence(end))
+        Ok(sequences)
     }
 
     /// Answers an append when it is durable, or at once while few enough batches are not.
@@ -230,7 +198,7 @@ impl Owner {
         };
         let file = self.files.folder.open_segment(id, size_bytes, Access::Write).await?;
         self.tail.appender = Some(Appender::open(file, end, size_bytes).await?);
-        self.segment = (id, size_bytes);
+        (self.stager.segment, self.stager.segment_bytes) = (id, size_bytes);
         Ok(())
     }
 
@@ -257,9 +225,10 @@ impl Owner {
     async fn commit_failed(&mut self, error: Error) {
         // The callers of batches that were acknowledged early must get to know of their loss.
         let error = if self.acknowledged_early > 0 { error.into_stopped() } else { error };
-        let (error, waiters) = self.tail.fail_group(&self.files.folder.path, error, self.segment.1).await;
+        let (error, waiters) =
+            self.tail.fail_group(&self.files.folder.path, error, self.stager.segment_bytes).await;
         let error = self.failed(error);
-        self.staged.clear();
+        self.stager.staged.clear();
         (self.staged_batches, self.acknowledged_early) = (0, 0);
         for waiter in waiters {
             match waiter {
@@ -268,17 +237,6 @@ impl Owner {
                 Waiter::Acknowledged => {}
                 Waiter::Question(question) => self.serve(question),
             }
-        }
-    }
-}
-
-impl Waiter {
-    /// Tells an append's caller its sequences.
-    fn succeed(self) {
-        match self {
-            Self::Append(sequence, reply) => reply.send(Ok(sequence)),
-            Self::Batch(sequences, reply) => reply.send(Ok(sequences)),
-            Self::Acknowledged | Self::Question(_) => {}
         }
     }
 }
@@ -303,7 +261,7 @@ impl commit::Owner for Owner {
             Request::Ask(mut question) => {
                 if let Question::Delete(_, sequence, _) = &mut question {
                     // Later appends may become durable in the same group, and must stay.
-                    let staged = self.staged.back().map(|(_, place)| place.sequence);
+                    let staged = self.stager.staged.back().map(|(_, place)| place.sequence);
                     *sequence = staged.map_or(*sequence, |last| last.min(*sequence));
                 }
                 self.when_durable(Waiter::Question(question));
@@ -317,12 +275,29 @@ impl commit::Owner for Owner {
             Err(error) => return Box::pin(self.commit_failed(error)).await,
         };
         let mut catalog = self.files.catalog.borrow_mut();
-        while let Some((table, place)) = self.staged.pop_front_if(|(_, place)| place.end() <= end) {
+        while let Some((table, place)) = self.stager.staged.pop_front_if(|(_, place)| place.end() <= end) {
             catalog.add(table, place);
         }
         drop(catalog);
         while let Some(waiter) = self.tail.next_durable() {
             self.answer(waiter);
         }
+    }
+}
+
+impl Lends for Owner {
+    type Stager = Stager;
+
+    /// Housekeeping can fail and stop the region, so nothing is lent while it runs.
+    fn lend(&mut self) -> Option<Stager> {
+        let may_lend =
+            self.options.sync_every <= 1 && self.background.is_idle() && self.check_running().is_ok();
+        self.stager.catalogued = self.files.catalog.borrow().side.last_sequence;
+        may_lend.then(|| std::mem::take(&mut self.stager))
+    }
+
+    fn take_back(&mut self, stager: Stager, unanswered: Vec<Waiter>) {
+        self.stager = stager;
+        unanswered.into_iter().for_each(|waiter| self.acknowledge(waiter));
     }
 }

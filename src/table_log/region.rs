@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use super::Reader;
 use super::catalog::Status;
-use super::owner::{Question, Request};
+use super::request::{Question, Request};
 use super::scan::Record;
+use super::stager::stored_bytes;
 use super::store::{Slot, Store};
-use crate::commit::{Feed, Payload, Pending, Reply};
+use crate::commit::{Feed, Payload, Pending, Placed, Reply};
 use crate::error::{Error, Result};
 use crate::format::horaedb::record::OVERHEAD_BYTES;
 use crate::ids::{RegionId, Sequence, TableId};
@@ -37,7 +38,7 @@ impl Region {
         self.id
     }
 
-    /// Runs a task on the region's core, where its requests need no hand-over between threads. The
+    /// Runs a task on the region's core, where reads and large appends need no hand-over between threads. The
     /// task need not be `Send`, and must never block.
     pub fn spawn<F>(&self, task: impl FnOnce(Self) -> F + Send + 'static) -> Task<F::Output>
     where
@@ -49,7 +50,8 @@ impl Region {
 
     /// Appends a record to a table, and returns its sequence once it is durable.
     pub async fn append(&self, table: TableId, data: impl Into<Payload>) -> Result<Sequence> {
-        self.submit(table, data).await?.await
+        let placed = self.place(table, data)?;
+        placed.outcome().await
     }
 
     /// Appends records to a table, and returns their sequences once all are durable. A crash before
@@ -63,15 +65,14 @@ impl Region {
         table: TableId,
         batch: impl IntoIterator<Item: Into<Payload>>,
     ) -> Result<Range<Sequence>> {
-        self.submit_batch(table, batch).await?.await
+        let placed = self.place_batch(table, batch)?;
+        placed.outcome().await
     }
 
     /// Queues a record and returns, so that one caller can have many in flight, in order. It waits
     /// only for room in the queue.
     pub async fn submit(&self, table: TableId, data: impl Into<Payload>) -> Result<Pending<Sequence>> {
-        let data = data.into().0;
-        let size_bytes = self.checked("a record", data.len() + OVERHEAD_BYTES)?;
-        self.slot.mailbox.request(size_bytes, |reply| Request::Append(table.0, data, reply)).await
+        self.place(table, data)?.pending().await
     }
 
     /// As [`submit`](Self::submit), for a batch.
@@ -80,10 +81,24 @@ impl Region {
         table: TableId,
         batch: impl IntoIterator<Item: Into<Payload>>,
     ) -> Result<Pending<Range<Sequence>>> {
+        self.place_batch(table, batch)?.pending().await
+    }
+
+    fn place(&self, table: TableId, data: impl Into<Payload>) -> Result<Placed<'_, Request, Sequence>> {
+        let (data, Slot { mailbox, shortcut, .. }) = (data.into().0, &*self.slot);
+        let size_bytes = self.checked("a record", data.len() + OVERHEAD_BYTES)?;
+        Ok(shortcut.place(mailbox, size_bytes, |reply| Request::Append(table.0, data, reply)))
+    }
+
+    fn place_batch(
+        &self,
+        table: TableId,
+        batch: impl IntoIterator<Item: Into<Payload>>,
+    ) -> Result<Placed<'_, Request, Range<Sequence>>> {
+        let Slot { mailbox, shortcut, .. } = &*self.slot;
         let batch: Vec<_> = batch.into_iter().map(|data| data.into().0).collect();
-        let size_bytes =
-            self.checked("a batch", batch.iter().map(|data| data.len() + OVERHEAD_BYTES).sum())?;
-        self.slot.mailbox.request(size_bytes, |reply| Request::AppendBatch(table.0, batch, reply)).await
+        let size_bytes = self.checked("a batch", stored_bytes(&batch) as usize)?;
+        Ok(shortcut.place(mailbox, size_bytes, |reply| Request::AppendBatch(table.0, batch, reply)))
     }
 
     fn checked(&self, what: &'static str, size_bytes: usize) -> Result<usize> {

@@ -10,9 +10,11 @@ use tokio::sync::mpsc;
 
 use super::layout::{Folder, LOCK_FILE, is_store, list_regions};
 use super::options::Options;
-use super::owner::{Owner, Request};
+use super::owner::Owner;
 use super::region::Region;
-use crate::commit::{Closing, Mailbox, Pending, Reply, Turns, mailbox, reply, supervise};
+use super::request::Request;
+use super::stager::Stager;
+use crate::commit::{Closing, Lender, Mailbox, Pending, Reply, Shortcut, Turns, mailbox, reply, supervise};
 use crate::disk::{Access, BLOCK_BYTES, Disk, absolute};
 use crate::error::{Error, Result};
 use crate::ids::RegionId;
@@ -47,6 +49,7 @@ struct Running {
 /// The way to one region's owner.
 pub(super) struct Slot {
     pub mailbox: Mailbox<Request>,
+    pub shortcut: Shortcut<Stager>,
     pub core: Core,
 }
 
@@ -89,14 +92,16 @@ impl Store {
         let Shared { directory, options, engine, turns, .. } = &*self.0;
         let (directory, options, turns) = (directory.clone(), options.clone(), turns.clone());
         let ((mailbox, inbox), (ready, opened)) = (mailbox(options.queue_bytes), reply());
-        let core = engine.core(engine.place(1));
+        let (core, shortcut) = (engine.core(engine.place(1)), Shortcut::new(engine));
+        let lent = shortcut.clone();
         let task = core.spawn(move |disk| async move {
             let open = Box::pin(Owner::open(Folder::new(disk, &directory, id), options, exists));
-            turns.run(open, ready, inbox, Owner::close).await
+            let open = async { open.await.map(|owner| Lender::new(owner, lent)) };
+            turns.run(open, ready, inbox, async |lender| lender.into_owner().await.close().await).await
         });
         // The receiver outlives every sender, but for a simulated crash.
         let _ = running.tasks.send(task);
-        running.regions.insert(id, Arc::new(Slot { mailbox, core }));
+        running.regions.insert(id, Arc::new(Slot { mailbox, shortcut, core }));
         opened
     }
 

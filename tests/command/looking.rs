@@ -139,7 +139,9 @@ fn bench_reports_every_row_and_cleans_up() {
     assert_eq!(report["io_mode"]["io_uring"], false);
     let rows = report["on_core"].as_array().unwrap();
     assert!(rows.iter().map(|row| &row["writers"]).eq([1, 64, 1024].iter()));
-    for row in rows.iter().chain([&report["floor"], &report["other_thread"]]) {
+    let tasks = report["tokio_tasks"].as_array().unwrap();
+    assert!(tasks.iter().map(|row| &row["partitions"]).eq([1, 1, 1, 64].iter()));
+    for row in rows.iter().chain(tasks).chain([&report["floor"], &report["other_thread"]]) {
         let latencies = ["p50_us", "p99_us", "p999_us", "max_us"].map(|key| row[key].as_f64().unwrap());
         assert!(latencies.is_sorted() && row["records"].as_u64() >= row["writers"].as_u64());
     }

@@ -55,6 +55,18 @@ fn on_the_last_cpu_alone() {
         taskset
     };
     assert!(!round_trip(scratch().path(), taskset).stderr.contains("pinning"));
+
+    let (directory, cpus) = (scratch(), format!("{last},{last}-{last}"));
+    let bench =
+        galop("bench", directory.path(), &["--json", "--seconds", "1", "--cpus", &cpus]).run().exits(0);
+    assert_eq!(bench.json()["cores"], 1);
+    galop("append", directory.path(), &["--cpus", &format!("{last}-99999")])
+        .run()
+        .exits(2)
+        .says("may not use it");
+    for cpus in ["", "1-0", "a", "0,", "0-1-2"] {
+        galop("append", directory.path(), &["--cpus", cpus]).run().exits(2).says("such as 2,3");
+    }
 }
 
 #[test]

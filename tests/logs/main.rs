@@ -8,6 +8,7 @@ mod common;
 #[cfg(feature = "cli")]
 mod real_rocksdb;
 mod table_fixtures;
+mod threads;
 
 use std::path::PathBuf;
 

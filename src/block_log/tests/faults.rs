@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use futures_util::future::join;
+
 use super::*;
 use crate::disk::sim::{Crash, Operation};
+use crate::runtime::sim::unaided;
 use crate::{Error, LogNumber, Sequence};
 
 /// Ten batches to a log.
@@ -170,4 +173,28 @@ fn a_full_disk_reopens_and_disposal_makes_room() {
         fill(&store, 161..=161).await;
         assert_eq!(sequences(store.read_all()).await, all(121..=161));
     });
+}
+
+#[test]
+fn a_blocked_caller_commits_by_itself_and_a_failure_there_is_like_any_other() {
+    for errno in [libc::ENOSPC, libc::EIO] {
+        let sim = SimDisk::new(0);
+        live(&sim, &Options::new(), async |store| {
+            fill(&store, 1..=20).await;
+            assert_eq!(unaided(store.write(&batch(21))).unwrap().start, Sequence(21));
+            let numbered = |sequence| WriteBatch { sequence: Sequence(sequence), ..batch(sequence) }.encode();
+            assert_eq!(unaided(store.append(numbered(22))).unwrap().offset, 2100);
+            assert_eq!(unaided(store.append_batch([23, 24].map(numbered))).unwrap()[1].offset, 2300);
+            sim.fail(Operation::Write, 0, errno);
+            let failed = join(store.write(&batch(0)), store.write(&batch(0))).await;
+            assert!(failed.0.is_err() && failed.1.is_err());
+            assert_eq!(store.status().await.unwrap().next_sequence, Some(Sequence(25)));
+            let next = store.write(&batch(25)).await.map(|sequences| sequences.start);
+            assert_eq!(next.ok(), (errno == libc::ENOSPC).then_some(Sequence(25)));
+        });
+        sim.restart(Crash::Power);
+        live(&sim, &Options::new(), async |store| {
+            assert_eq!(sequences(store.read_all()).await[..24], all(1..=24));
+        });
+    }
 }

@@ -8,16 +8,16 @@ use std::time::{Duration, SystemTime};
 use futures_util::{StreamExt, stream};
 
 use super::Plan;
-use super::groups::{Duty, Staging};
 use super::member::{Log, Target};
 use super::ring::{Ring, header_block, write_blank};
+use super::staging::{Duty, Staging};
 use crate::commit::committer::Committer;
 use crate::disk::{Barrier, Disk, File};
 use crate::error::Result;
 use crate::format::journal::Extent;
 
 /// Syncs in flight at once. A commit may have to queue behind all of them.
-const CONCURRENT_SYNCS: usize = 4;
+const CONCURRENT_SYNCS: usize = 16;
 /// The ring grows if a checkpoint is due sooner than this after the one before.
 const LEAST_INTERVAL: Duration = Duration::from_secs(1);
 const GROWTH: u64 = 4;
@@ -88,15 +88,19 @@ impl<'a, L: Log> Keeper<'a, L> {
     }
 
     /// Syncs `targets`, and then frees the ring before the stamp `end`.
-    async fn checkpoint(&mut self, targets: Vec<Arc<Target>>, end: u64) {
+    async fn checkpoint(&mut self, targets: Vec<(Arc<Target>, u64)>, end: u64) {
         let (now, files) = (self.disk.now(), targets.len());
         let interval = now.duration_since(std::mem::replace(&mut self.last_checkpoint, now));
-        if let Err(error) = self.free(targets, end).await {
+        if let Err(error) = self.free(&targets, end).await {
             // The ring now has the only durable copy of some records, so it is never freed again.
             let mut staging = self.journal.lock();
             let owners = staging.fail(error);
             staging.notify();
             return owners.into_iter().for_each(Waker::wake);
+        }
+        // A log would otherwise fill the page cache with bytes that are rarely read again.
+        for (target, cached_from) in targets {
+            target.file.on(self.disk).forget_cached(cached_from).await;
         }
         let sectors = self.journal.lock().ring().0.extent.sectors;
         if self.may_grow
@@ -108,8 +112,8 @@ impl<'a, L: Log> Keeper<'a, L> {
         }
     }
 
-    async fn free(&self, targets: Vec<Arc<Target>>, end: u64) -> Result<()> {
-        let syncs = stream::iter(targets).map(async |target| target.sync(self.disk).await);
+    async fn free(&self, targets: &[(Arc<Target>, u64)], end: u64) -> Result<()> {
+        let syncs = stream::iter(targets).map(async |(target, _)| target.sync(self.disk).await);
         // A sync that was dropped half way would lose its failure, so all of them are finished.
         let results: Vec<_> = syncs.buffer_unordered(CONCURRENT_SYNCS).collect().await;
         results.into_iter().collect::<Result<()>>()?;

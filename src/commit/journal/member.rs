@@ -17,6 +17,8 @@ pub(crate) trait Log: Send + 'static {
 
     /// Takes note of bytes that are durable now. Returns whether to wake the log's owner.
     fn committed(&mut self, commit: &Committed, answers: &mut Vec<Self::Answer>) -> bool;
+    /// The offset from which readers expect the log's file to be in the page cache.
+    fn cached_from(&self) -> u64;
     fn answer(answer: Self::Answer);
 }
 

@@ -1,19 +1,20 @@
 //! One barrier for many logs.
 //!
 //! A log *joins* a journal with its last file, and callers then stage its bytes here. A commit puts
-//! each log's bytes in that log's file through the page cache, and then makes all of them durable
-//! with one direct data-sync overwrite of the journal's ring. So the logs' own files are whole after
+//! each log's bytes in that log's file through the page cache, and makes all of them durable with
+//! one direct data-sync overwrite of the journal's ring. So the logs' own files are whole after
 //! a kill, and the journal matters only after a power cut.
 //!
 //! A *checkpoint* syncs the logs' files and frees the ring behind them. A log *leaves* before its
 //! file is changed in any other way: it syncs the file and commits a release, so that no replay can
 //! undo the change.
 
-mod groups;
+mod group;
 mod keeper;
 mod member;
 mod ring;
 mod scan;
+mod staging;
 #[cfg(test)]
 mod tests;
 
@@ -22,16 +23,16 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-pub(crate) use self::groups::{Obstacle, Staging};
 pub(crate) use self::member::{Committed, Log, Member};
 #[cfg(test)]
 pub(crate) use self::scan::planted;
 pub(crate) use self::scan::{Contents, Run, read};
+pub(crate) use self::staging::{Obstacle, Staging};
 use super::committer::{Committer, Locked};
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::journal::{GROUP_LIMIT_SECTORS, SECTOR_BYTES, Share};
-use crate::runtime::Helper;
+use crate::runtime::Helpers;
 
 /// What a journal is created with.
 #[derive(Clone)]
@@ -94,8 +95,8 @@ impl<L: Log> Clone for Journal<L> {
 
 impl<L: Log> Journal<L> {
     /// A journal that takes nothing until a task runs [`keep`](Self::keep).
-    pub fn new(sizes: Sizes, helper: Option<Helper>) -> Self {
-        Self(Committer::new(Staging::new(sizes), helper))
+    pub fn new(sizes: Sizes, helpers: Option<Helpers>) -> Self {
+        Self(Committer::new(Staging::new(sizes, helpers.clone()), helpers))
     }
 
     pub fn lock(&self) -> Locked<'_, Staging<L>> {

@@ -15,7 +15,7 @@ pub(super) use self::generations::{Generations, load_snapshot};
 pub use self::transaction::RollingTransaction;
 use super::files::{self, mismatch, resolve};
 use super::options::{Options, choose_core};
-use super::owner::Turn;
+use super::request::Turn;
 use super::store::QUEUE_BYTES;
 use crate::commit::{Closing, Mailbox, Reply, mailbox, reply};
 use crate::disk::{Access, Barrier, File};

@@ -1,8 +1,11 @@
 //! One test for each way in which the disk or another process gets in the way.
 
+use futures_util::future::join;
+
 use super::*;
 use crate::disk::sim::{Crash, Operation};
 use crate::format::mapdb::header::{Mark, Prefix};
+use crate::runtime::sim::unaided;
 
 fn mark(sim: &SimDisk) -> Mark {
     Prefix::decode(&sim.files()[std::path::Path::new(PATH)]).unwrap().mark
@@ -144,4 +147,24 @@ fn what_was_preallocated_past_the_file_tail_does_not_become_part_of_the_store() 
     live(&sim, &Options::new(), async |store| store.close().await.unwrap());
     let bytes = &sim.files()[std::path::Path::new(PATH)];
     assert!(bytes.len() == 2 << 20 && !bytes[1 << 20..].contains(&0xEE));
+}
+
+#[test]
+fn a_blocked_caller_commits_by_itself_and_a_failure_there_is_like_any_other() {
+    for errno in [libc::ENOSPC, libc::EIO] {
+        let (sim, expected) = (SimDisk::new(0), Vec::from_iter((0..=20).map(|count| count.to_string())));
+        live(&sim, &Options::new(), async |store| {
+            for text in &expected[..20] {
+                put(&store, text).await.unwrap();
+            }
+            assert_eq!(unaided(put(&store, "20")).unwrap(), Recid(21));
+            sim.fail(Operation::Write, 0, errno);
+            let failed = join(put(&store, "lost"), put(&store, "lost too")).await;
+            assert!(failed.0.is_err() && failed.1.is_err());
+            assert_eq!(texts(&store).await, expected);
+            assert_eq!(put(&store, "next").await.ok(), (errno == libc::ENOSPC).then_some(Recid(22)));
+        });
+        sim.restart(Crash::Power);
+        live(&sim, &Options::new(), async |store| assert_eq!(texts(&store).await[..21], expected));
+    }
 }

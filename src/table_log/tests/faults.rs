@@ -1,7 +1,10 @@
 //! What the table log promises about I/O, full disks and failures.
 
+use futures_util::future::join;
+
 use super::*;
 use crate::disk::sim::{Crash, Operation};
+use crate::runtime::sim::unaided;
 use crate::{Error, Sequence};
 
 /// Forty records to a segment.
@@ -190,4 +193,27 @@ fn many_segments_take_few_descriptors() {
         assert_eq!(sequences(region.read_range(TableId(0), ..)).await, all((2..=150).step_by(2)));
     });
     assert!(sim.counters().most_open_files <= 24, "{:?}", sim.counters());
+}
+
+#[test]
+fn a_blocked_caller_commits_by_itself_and_a_failure_there_is_like_any_other() {
+    for errno in [libc::ENOSPC, libc::EIO] {
+        let sim = SimDisk::new(0);
+        live(&sim, &Options::new(), async |_, region| {
+            fill(&region, 1..=20).await;
+            assert_eq!(unaided(region.append(TableId(1), payload(21))).unwrap(), Sequence(21));
+            let batch = unaided(region.append_batch(TableId(0), (22..=23).map(payload)));
+            assert_eq!(batch.unwrap(), Sequence(22)..Sequence(24));
+            sim.fail(Operation::Write, 0, errno);
+            let failed = join(region.append(TableId(1), "lost"), region.append(TableId(1), "lost too")).await;
+            assert!(failed.0.is_err() && failed.1.is_err());
+            let next = region.append(TableId(0), payload(24)).await;
+            assert_eq!(next.ok(), (errno == libc::ENOSPC).then_some(Sequence(24)));
+            assert_eq!(sequences(region.read_all()).await[..23], all(1..=23));
+        });
+        sim.restart(Crash::Power);
+        live(&sim, &Options::new(), async |_, region| {
+            assert_eq!(sequences(region.read_range(TableId(0), ..Sequence(24))).await.len(), 12);
+        });
+    }
 }

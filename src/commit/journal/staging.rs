@@ -1,16 +1,16 @@
-//! What is staged for a journal, and the steps of one commit.
+//! What is staged for a journal, and how a commit changes that.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant, SystemTime};
 
+use super::group::{Group, Part};
 use super::member::{Committed, Log, Member, Release, Target};
 use super::ring::Ring;
 use super::{Sizes, group_limit_sectors};
 use crate::commit::committer::Groups;
-use crate::disk::{Barrier, milliseconds};
 use crate::error::{Error, Result};
 use crate::format::journal::{Change, ENTRY_OVERHEAD_BYTES, Entry, Position, group_sectors};
+use crate::runtime::Helpers;
 
 /// After the ring could not be created, so many appends go without it before the next attempt.
 const APPENDS_PER_ATTEMPT: u32 = 1024;
@@ -18,6 +18,7 @@ const APPENDS_PER_ATTEMPT: u32 = 1024;
 /// A journal's state in memory.
 pub(crate) struct Staging<L> {
     sizes: Sizes,
+    helpers: Option<Helpers>,
     /// By the log's number.
     members: Vec<Option<Box<Member<L>>>>,
     /// The logs with an entry in the next group, and the size of those entries.
@@ -56,30 +57,17 @@ pub(crate) enum Obstacle {
 /// What the keeper is to do next.
 pub(super) enum Duty {
     Create,
-    /// Sync these files, and then free the ring before the stamp.
-    Checkpoint(Vec<Arc<Target>>, u64),
+    /// Sync these files, each with the offset from which it is worth caching, and then free the ring
+    /// before the stamp.
+    Checkpoint(Vec<(Arc<Target>, u64)>, u64),
     Close,
 }
 
-pub(crate) struct Group {
-    /// The ring as it was, with the group's first stamp as its head.
-    ring: Ring,
-    sectors: u64,
-    parts: Vec<Part>,
-    outcome: Result<(SystemTime, Duration)>,
-}
-
-struct Part {
-    entry: Entry,
-    target: Arc<Target>,
-    /// The outcome of the write to the log's own file.
-    written: Result<()>,
-}
-
 impl<L: Log> Staging<L> {
-    pub(super) fn new(sizes: Sizes) -> Self {
+    pub(super) fn new(sizes: Sizes, helpers: Option<Helpers>) -> Self {
         Self {
             sizes,
+            helpers,
             members: Vec::new(),
             staged: Vec::new(),
             staged_bytes: 0,
@@ -213,7 +201,7 @@ impl<L: Log> Staging<L> {
                 for log in std::mem::take(&mut self.dirty) {
                     if let Some(member) = self.member(log).filter(|member| member.is_dirty) {
                         member.is_dirty = false;
-                        targets.push(member.target.clone());
+                        targets.push((member.target.clone(), member.log.cached_from()));
                     }
                 }
                 Poll::Ready(Duty::Checkpoint(targets, durable_head))
@@ -249,7 +237,7 @@ impl<L: Log> Groups for Staging<L> {
     type Group = Group;
     type Answers = (Vec<L::Answer>, Vec<Waker>);
 
-    fn take(&mut self) -> Option<Group> {
+    fn take_group(&mut self) -> Option<Group> {
         if self.staged.is_empty() {
             return None;
         }
@@ -263,24 +251,22 @@ impl<L: Log> Groups for Staging<L> {
             let (position, bytes) = (member.started, std::mem::take(&mut member.staged));
             member.started = position.after(&bytes);
             let change = if bytes.is_empty() { Change::Release } else { Change::Bytes(bytes.into()) };
-            Part { entry: Entry { log, position, change }, target: member.target.clone(), written: Ok(()) }
+            Part { entry: Entry { log, position, change }, target: member.target.clone() }
         };
         let parts = self.staged.drain(..).map(part).collect();
-        Some(Group { ring: before, sectors, parts, outcome: Err(Error::Closed) })
+        let helpers = self.helpers.clone();
+        Some(Group {
+            ring: before,
+            sectors,
+            parts,
+            helpers,
+            written: Vec::new(),
+            outcome: Err(Error::Closed),
+        })
     }
 
-    /// The logs' own files come first. Bytes for which one has no room then never reach the ring.
     async fn write(group: &mut Group) {
-        let (time, started) = (group.ring.file.now(), Instant::now());
-        for Part { entry, target, written } in &mut group.parts {
-            if let Change::Bytes(bytes) = &entry.change {
-                *written =
-                    target.file.blocking().write(entry.position.offset, bytes.clone(), Barrier::None).await;
-            }
-        }
-        let entries = group.parts.iter().filter(|part| part.written.is_ok()).map(|part| &part.entry);
-        let written = group.ring.write_group(group.sectors, milliseconds(time), entries).await;
-        group.outcome = written.map(|()| (time, started.elapsed()));
+        group.write().await;
     }
 
     fn finish(&mut self, group: Group) -> Self::Answers {
@@ -289,13 +275,14 @@ impl<L: Log> Groups for Staging<L> {
             Err(error) => return (Vec::new(), self.fail(error)),
         };
         let (mut answers, mut wakers) = (Vec::new(), Vec::new());
-        for Part { entry: Entry { log, position, change }, written, .. } in group.parts {
+        for (part, written) in group.parts.iter().zip(group.written) {
+            let Entry { log, position, ref change } = part.entry;
             let member = self.members[log as usize].as_deref_mut().expect("a log stays until it is settled");
             match (written, change) {
                 (Err(error), _) => wakers.extend(self.fail_member(log, &error)),
                 (Ok(()), Change::Release) => member.release = Release::Needless,
                 (Ok(()), Change::Bytes(bytes)) => {
-                    member.durable = Position::after(position, &bytes);
+                    member.durable = Position::after(position, bytes);
                     if !std::mem::replace(&mut member.is_dirty, true) {
                         self.dirty.push(log);
                     }

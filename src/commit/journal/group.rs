@@ -1,0 +1,85 @@
+//! The writes of one commit: each log's bytes to its own file, and all of them to the ring.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+
+use futures_util::future::join;
+
+use super::member::Target;
+use super::ring::Ring;
+use crate::disk::{Barrier, milliseconds};
+use crate::error::Result;
+use crate::format::journal::{Change, Entry};
+use crate::runtime::{Helpers, block_on};
+
+/// With so many files to write, that takes long enough to be worth a second thread.
+const FILES_FOR_A_HELPER: usize = if cfg!(test) { 3 } else { 16 };
+
+pub(crate) struct Group {
+    /// The ring as it was, with the group's first stamp as its head.
+    pub(super) ring: Ring,
+    pub(super) sectors: u64,
+    pub(super) parts: Arc<[Part]>,
+    pub(super) helpers: Option<Helpers>,
+    /// The outcome of each part's write to its log's own file.
+    pub(super) written: Vec<Result<()>>,
+    /// The outcome of the ring's write: when it started, and how long the commit took.
+    pub(super) outcome: Result<(SystemTime, Duration)>,
+}
+
+pub(super) struct Part {
+    pub entry: Entry,
+    pub target: Arc<Target>,
+}
+
+impl Group {
+    /// Makes the writes with blocking calls.
+    ///
+    /// The ring may take bytes that their own file refuses. Their log then commits a release before
+    /// it reports the failure, so no replay brings them back.
+    pub(super) async fn write(&mut self) {
+        let (time, started) = (self.ring.file.now(), Instant::now());
+        let entries = self.parts.iter().map(|part| &part.entry);
+        let write_ring = self.ring.write_group(self.sectors, milliseconds(time), entries);
+        let (written, outcome) = match &self.helpers {
+            _ if self.parts.len() < FILES_FOR_A_HELPER => (write_files(&self.parts).await, write_ring.await),
+            None => join(write_files(&self.parts), write_ring).await,
+            Some(helpers) => {
+                let files = Arc::new(FileWrites { parts: self.parts.clone(), written: Mutex::new(None) });
+                let for_helper = files.clone();
+                helpers.run(move || drop(for_helper.finish()));
+                let outcome = write_ring.await;
+                (files.finish().clone().expect("the writes were made"), outcome)
+            }
+        };
+        (self.written, self.outcome) = (written, outcome.map(|()| (time, started.elapsed())));
+    }
+}
+
+/// The writes to the logs' files, made by whichever thread gets to them first. So the leader never
+/// waits for a helper that has not begun.
+struct FileWrites {
+    parts: Arc<[Part]>,
+    written: Mutex<Option<Vec<Result<()>>>>,
+}
+
+impl FileWrites {
+    fn finish(&self) -> MutexGuard<'_, Option<Vec<Result<()>>>> {
+        let mut written = self.written.lock().unwrap_or_else(PoisonError::into_inner);
+        written.get_or_insert_with(|| block_on(write_files(&self.parts)));
+        written
+    }
+}
+
+async fn write_files(parts: &[Part]) -> Vec<Result<()>> {
+    let mut written = Vec::with_capacity(parts.len());
+    for Part { entry, target } in parts {
+        written.push(match &entry.change {
+            Change::Bytes(bytes) => {
+                target.file.blocking().write(entry.position.offset, bytes.clone(), Barrier::None).await
+            }
+            Change::Release => Ok(()),
+        });
+    }
+    written
+}
