@@ -2,7 +2,7 @@
 //!
 //! The thread that is writing is the *leader*. A caller that is blocked in
 //! [`block_on`](crate::block_on) and finds no leader becomes the leader, so a lone append involves
-//! no second thread. For any other caller one of the [`Helpers`] leads, and goes on doing so for as
+//! no second thread. A core does the same for a lone append from one of its tasks. For any other caller one of the [`Helpers`] leads, and goes on doing so for as
 //! long as there is a queue.
 
 use std::ops::{Deref, DerefMut};
@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use super::gather::Gather;
-use crate::runtime::{Helpers, Job, block_on, is_core_thread, run_when_blocked};
+use crate::runtime::{Helpers, Job, block_on_disk, is_core_thread, run_when_blocked};
 
 /// What callers stage, and how it is made durable.
 pub(crate) trait Groups: Send + 'static {
@@ -189,7 +189,7 @@ impl<G: Groups> Committer<G> {
     /// Leads on one of `helpers`, and lets other logs have the thread whenever they wait for one.
     fn lead_on(self: Arc<Self>, helpers: Helpers) {
         helpers.clone().run(move || {
-            while block_on(self.lead_once(true)) {
+            while block_on_disk(self.lead_once(true)) {
                 if helpers.has_backlog() {
                     return self.lead_on(helpers);
                 }
@@ -200,25 +200,41 @@ impl<G: Groups> Committer<G> {
     /// Passes the lead to a helper.
     fn delegate(self: Arc<Self>) {
         match self.helpers.clone() {
-            None => drop(tokio::task::spawn_local(async move { while self.lead_once(true).await {} })),
-            // The tasks that are ready on this core go first, so that their appends join the group.
-            Some(helpers) if is_core_thread() => drop(tokio::spawn(async move { self.lead_on(helpers) })),
             Some(helpers) => self.lead_on(helpers),
+            None => drop(tokio::task::spawn_local(async move { while self.lead_once(true).await {} })),
         }
+    }
+
+    /// Leads for one group on this thread, and leaves any more to a helper.
+    fn lead_here(self: Arc<Self>) {
+        if block_on_disk(self.lead_once(false)) {
+            self.delegate();
+        }
+    }
+
+    /// Leads for a task on this core, once the other tasks that are ready have staged their appends.
+    /// If there are none and the disk is quick, waiting for it costs the core less than a hand-over.
+    fn lead_from_core(self: Arc<Self>) {
+        tokio::spawn(async move {
+            let is_lone = self.lock().state.gather.is_lone_and_quick();
+            if is_lone { self.lead_here() } else { self.delegate() }
+        });
     }
 }
 
 impl<G: Groups> Job for Committer<G> {
     fn run(self: Arc<Self>) {
         // The caller's own append is in the first group, so it does not stay for a second.
-        if self.try_lead() && block_on(self.lead_once(false)) {
-            self.delegate();
+        if self.try_lead() {
+            self.lead_here();
         }
     }
 
     fn hand_over(self: Arc<Self>) {
-        if self.try_lead() {
-            self.delegate();
+        match self.try_lead() {
+            true if is_core_thread() && self.helpers.is_some() => self.lead_from_core(),
+            true => self.delegate(),
+            false => {}
         }
     }
 }

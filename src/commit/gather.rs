@@ -9,6 +9,8 @@
 use std::time::{Duration, Instant};
 
 const LONGEST_WAIT: Duration = Duration::from_micros(500);
+/// Beside a slower write, a hand-over between threads hardly counts.
+const QUICK_WRITE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE_GROUPS: u32 = 256;
 /// So many requests take the core longer than a second barrier takes the disk.
 const LARGE_CROWD: u32 = 640;
@@ -20,6 +22,7 @@ pub(super) struct Gather {
     staged: u32,
     /// How many were unanswered when the last write completed.
     crowd: u32,
+    was_quick: bool,
     /// How many make the next group complete, and until when to wait for them.
     expected: Option<(u32, Instant)>,
     /// Groups to go without waiting, and how many that will be after the next disappointment.
@@ -52,6 +55,12 @@ impl Gather {
         let count = self.writing.saturating_add(self.staged);
         self.expected = (self.pause == 0 && count > 1).then(|| (count, now + LONGEST_WAIT.min(duration)));
         self.pause = self.pause.saturating_sub(1);
+        self.was_quick = duration < QUICK_WRITE;
+    }
+
+    /// Whether one writer is on its own, as it was in the last group, whose write was quick.
+    pub fn is_lone_and_quick(&self) -> bool {
+        self.staged == 1 && self.crowd == 1 && self.was_quick
     }
 
     pub fn has_requests(&self) -> bool {
@@ -106,6 +115,21 @@ mod tests {
         }
         assert!(arrive(&mut gather, 63, now));
         assert!(!arrive(&mut gather, 1, now));
+    }
+
+    #[test]
+    fn only_a_writer_that_stays_alone_on_a_quick_disk_is_lone_and_quick() {
+        for (before, write, after, expected) in
+            [(1, WRITE, 1, true), (2, WRITE, 1, false), (1, WRITE, 2, false), (1, QUICK_WRITE, 1, false)]
+        {
+            let (mut gather, now) = (Gather::default(), Instant::now());
+            arrive(&mut gather, before, now);
+            gather.started();
+            gather.finished();
+            gather.answered(now, write);
+            arrive(&mut gather, after, now);
+            assert_eq!(gather.is_lone_and_quick(), expected);
+        }
     }
 
     #[test]

@@ -114,6 +114,15 @@ pub(crate) fn poll_blocking<F: Future + ?Sized>(future: Pin<&mut F>, waker: &Wak
 /// # Panics
 /// If it would have to wait on one of galop's own cores, which would deadlock. Use `.await` there.
 pub fn block_on<F: IntoFuture>(future: F) -> F::Output {
+    wait(future, !is_core_thread())
+}
+
+/// As [`block_on`], for a future that waits for nothing but the disk, and so cannot deadlock a core.
+pub(crate) fn block_on_disk<F: Future>(future: F) -> F::Output {
+    wait(future, true)
+}
+
+fn wait<F: IntoFuture>(future: F, may_sleep: bool) -> F::Output {
     // Inside a tokio task, its budget would otherwise make a channel look empty forever.
     let mut future = pin!(tokio::task::coop::unconstrained(future.into_future()));
     let signal = Arc::new(Signal { thread: thread::current(), woken: AtomicBool::new(false) });
@@ -123,7 +132,7 @@ pub fn block_on<F: IntoFuture>(future: F) -> F::Output {
             return output;
         }
         while !signal.woken.swap(false, Ordering::Acquire) {
-            assert!(!is_core_thread(), "galop::block_on would deadlock on a galop core; use .await");
+            assert!(may_sleep, "galop::block_on would deadlock on a galop core; use .await");
             thread::park();
         }
     }

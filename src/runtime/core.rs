@@ -167,9 +167,13 @@ fn build_runtime(cpu: usize, allowed: Option<CpuSet>) -> io::Result<tokio::runti
         .enable_all()
         .max_blocking_threads(BLOCKING_THREADS)
         .thread_name(format!("galop-{cpu}-io"))
-        // Helpers would inherit the pin and compete with the core.
+        // These threads would inherit the pin, or else be woken on the core's CPU and wait behind it.
+        // Where there is no other CPU, the call fails and they stay.
         .on_thread_start(move || {
-            let _ = allowed.map(|allowed| sched_setaffinity(None, &allowed));
+            let _ = allowed.map(|mut others| {
+                others.unset(cpu);
+                sched_setaffinity(None, &others)
+            });
         })
         .build()
 }

@@ -10,7 +10,7 @@ use super::ring::Ring;
 use crate::disk::{Barrier, milliseconds};
 use crate::error::Result;
 use crate::format::journal::{Change, Entry};
-use crate::runtime::{Helpers, block_on};
+use crate::runtime::{Helpers, block_on_disk};
 
 /// With so many files to write, that takes long enough to be worth a second thread.
 const FILES_FOR_A_HELPER: usize = if cfg!(test) { 3 } else { 16 };
@@ -66,7 +66,7 @@ struct FileWrites {
 impl FileWrites {
     fn finish(&self) -> MutexGuard<'_, Option<Vec<Result<()>>>> {
         let mut written = self.written.lock().unwrap_or_else(PoisonError::into_inner);
-        written.get_or_insert_with(|| block_on(write_files(&self.parts)));
+        written.get_or_insert_with(|| block_on_disk(write_files(&self.parts)));
         written
     }
 }

@@ -99,8 +99,8 @@ impl<'a, L: Log> Keeper<'a, L> {
             return owners.into_iter().for_each(Waker::wake);
         }
         // A log would otherwise fill the page cache with bytes that are rarely read again.
-        for (target, cached_from) in targets {
-            target.file.on(self.disk).forget_cached(cached_from).await;
+        for (target, cold_end) in targets {
+            target.file.on(self.disk).forget_cached(cold_end).await;
         }
         let sectors = self.journal.lock().ring().0.extent.sectors;
         if self.may_grow

@@ -64,6 +64,8 @@ pub(crate) struct Member<L> {
     pub(super) release: Release,
     /// Whether the file has committed bytes that no checkpoint has taken on yet.
     pub(super) is_dirty: bool,
+    /// The bytes before this offset have been dropped from the page cache.
+    cold_end: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -88,6 +90,7 @@ impl<L> Member<L> {
             staged: Vec::new(),
             release: Release::Needless,
             is_dirty: false,
+            cold_end: 0,
         }
     }
 
@@ -106,6 +109,19 @@ impl<L> Member<L> {
 
     pub(super) fn is_settled(&self) -> bool {
         self.end() == self.durable_end() && self.release != Release::Started
+    }
+
+    /// Where the bytes end that need no longer be cached, or 0 if too few have joined them to bother.
+    pub(super) fn newly_cold_end(&mut self) -> u64
+    where
+        L: Log,
+    {
+        const STEP_BYTES: u64 = 1 << 20;
+        if self.log.cached_from() < self.cold_end + STEP_BYTES {
+            return 0;
+        }
+        self.cold_end = self.log.cached_from();
+        self.cold_end
     }
 
     pub(super) fn unreleased_target(&self) -> Option<Arc<Target>> {

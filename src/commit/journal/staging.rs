@@ -57,8 +57,8 @@ pub(crate) enum Obstacle {
 /// What the keeper is to do next.
 pub(super) enum Duty {
     Create,
-    /// Sync these files, each with the offset from which it is worth caching, and then free the ring
-    /// before the stamp.
+    /// Sync these files, and then free the ring before the stamp. The bytes before each file's offset
+    /// need no longer be cached.
     Checkpoint(Vec<(Arc<Target>, u64)>, u64),
     Close,
 }
@@ -201,7 +201,7 @@ impl<L: Log> Staging<L> {
                 for log in std::mem::take(&mut self.dirty) {
                     if let Some(member) = self.member(log).filter(|member| member.is_dirty) {
                         member.is_dirty = false;
-                        targets.push((member.target.clone(), member.log.cached_from()));
+                        targets.push((member.target.clone(), member.newly_cold_end()));
                     }
                 }
                 Poll::Ready(Duty::Checkpoint(targets, durable_head))
