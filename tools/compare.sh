@@ -3,10 +3,14 @@
 #
 #   tools/compare.sh DIR [OUT] [--waltz PORT --waltz-key UUID]
 #
-# DIR is on the disk to measure, and needs 12 GiB. Needs RocksDB's library (librocksdb-dev).
+# DIR is on the disk to measure, and needs 12 GiB. Needs RocksDB's library (librocksdb-dev),
+# redis-server and python3.
 set -euo pipefail
 
 [ $# -ge 1 ] || { echo "usage: $0 DIR [OUT] [--waltz PORT --waltz-key UUID]" >&2; exit 2; }
+for program in redis-server python3; do
+    command -v "$program" >/dev/null || { echo "$program is not installed" >&2; exit 2; }
+done
 root=$(realpath "$(dirname "$0")/..")
 out=${2:-results}
 cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$root/target"

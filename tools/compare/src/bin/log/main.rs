@@ -33,7 +33,7 @@ struct Args {
     #[arg(long, value_enum, value_delimiter = ',')]
     only: Vec<Comparison>,
     /// About how long each one measures. The one-writer and offered-load comparisons take longer
-    #[arg(long, default_value_t = 60)]
+    #[arg(long, default_value_t = 30)]
     seconds: u64,
     /// Leave out the peers that have only blocking calls
     #[arg(long)]
