@@ -179,7 +179,7 @@ pub(super) struct EngineArgs {
     /// Never keep a core awake to wait for the writers of large records
     #[arg(long)]
     no_spin: bool,
-    /// The CPUs for cores and commit threads, such as 2,3 or 4-7 [default: all that are allowed]
+    /// The CPUs for cores and commits, such as 2,3 or 4-7 [default: all that are allowed]
     #[arg(long, value_name = "LIST", value_parser = parse_cpus)]
     cpus: Option<BTreeSet<usize>>,
 }

@@ -3,7 +3,7 @@
 use tokio::sync::watch;
 
 use crate::error::{Error, Result};
-use crate::runtime::{block_on, is_core_thread};
+use crate::runtime::{block_on, may_wait_for_store};
 
 /// Dropping this waits until the log is closed, so that it can be opened again at once. Whatever
 /// makes the log close must be dropped first.
@@ -34,7 +34,7 @@ impl Closed {
 
 impl Drop for Closing {
     fn drop(&mut self) {
-        if !is_core_thread() {
+        if may_wait_for_store() {
             // Whoever wants the result calls `close`.
             let _ = block_on(self.wait());
         }

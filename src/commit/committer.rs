@@ -2,8 +2,8 @@
 //!
 //! The thread that is writing is the *leader*. A caller that is blocked in
 //! [`block_on`](crate::block_on) and finds no leader becomes the leader, so a lone append involves
-//! no second thread. A core does the same for a lone append from one of its tasks. For any other caller one of the [`Helpers`] leads, and goes on doing so for as
-//! long as there is a queue.
+//! no second thread. A core does the same for a lone append from one of its tasks. For any other
+//! caller one of the [`Helpers`] leads, and goes on doing so for as long as there is a queue.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -39,6 +39,8 @@ struct State<G> {
     groups: G,
     gather: Gather,
     has_leader: bool,
+    /// Whether a core has queued a task that will see to a leader.
+    has_core_task: bool,
     is_gathering: bool,
     /// Tasks that wait for a group to start or finish, or for the leader to leave.
     watchers: Vec<Waker>,
@@ -119,6 +121,7 @@ impl<G: Groups> Committer<G> {
             groups,
             gather: Gather::default(),
             has_leader: false,
+            has_core_task: false,
             is_gathering: false,
             watchers: Vec::new(),
         };
@@ -133,9 +136,21 @@ impl<G: Groups> Committer<G> {
     pub async fn wait<T>(self: &Arc<Self>, mut ready: impl FnMut(&mut Locked<'_, G>) -> Option<T>) -> T {
         std::future::poll_fn(|context| {
             let mut locked = self.lock();
-            ready(&mut locked).map_or_else(|| locked.watch(context), Poll::Ready)
+            let poll = ready(&mut locked).map_or_else(|| locked.watch(context), Poll::Ready);
+            drop(locked);
+            if poll.is_pending() {
+                self.hasten();
+            }
+            poll
         })
         .await
+    }
+
+    /// Sees that what is staged has a leader. A caller that meant to lead may be doing something else first.
+    pub fn hasten(self: &Arc<Self>) {
+        if self.try_lead() {
+            self.clone().delegate();
+        }
     }
 
     /// Becomes the leader, unless there is one or nothing is staged.
@@ -188,13 +203,20 @@ impl<G: Groups> Committer<G> {
 
     /// Leads on one of `helpers`, and lets other logs have the thread whenever they wait for one.
     fn lead_on(self: Arc<Self>, helpers: Helpers) {
-        helpers.clone().run(move || {
-            while block_on_disk(self.lead_once(true)) {
-                if helpers.has_backlog() {
-                    return self.lead_on(helpers);
+        loop {
+            let (leader, pool) = (self.clone(), helpers.clone());
+            let lead = move || {
+                while block_on_disk(leader.lead_once(true)) {
+                    if pool.has_backlog() {
+                        return leader.lead_on(pool);
+                    }
                 }
+            };
+            // If the system has no thread to spare, this one writes a group and then tries again.
+            if helpers.try_run(lead) || !block_on_disk(self.lead_once(false)) {
+                return;
             }
-        });
+        }
     }
 
     /// Passes the lead to a helper.
@@ -205,19 +227,18 @@ impl<G: Groups> Committer<G> {
         }
     }
 
-    /// Leads for one group on this thread, and leaves any more to a helper.
-    fn lead_here(self: Arc<Self>) {
-        if block_on_disk(self.lead_once(false)) {
-            self.delegate();
-        }
-    }
-
-    /// Leads for a task on this core, once the other tasks that are ready have staged their appends.
-    /// If there are none and the disk is quick, waiting for it costs the core less than a hand-over.
+    /// Finds a leader for a task on this core, once the other tasks that are ready have staged too.
+    /// For a lone append to a quick disk, writing it costs the core less than a hand-over would.
     fn lead_from_core(self: Arc<Self>) {
+        if std::mem::replace(&mut self.lock().state.has_core_task, true) {
+            return;
+        }
         tokio::spawn(async move {
-            let is_lone = self.lock().state.gather.is_lone_and_quick();
-            if is_lone { self.lead_here() } else { self.delegate() }
+            let mut locked = self.lock();
+            locked.state.has_core_task = false;
+            let is_lone = locked.state.gather.is_lone_and_quick();
+            drop(locked);
+            if is_lone { self.run() } else { self.hasten() }
         });
     }
 }
@@ -225,16 +246,12 @@ impl<G: Groups> Committer<G> {
 impl<G: Groups> Job for Committer<G> {
     fn run(self: Arc<Self>) {
         // The caller's own append is in the first group, so it does not stay for a second.
-        if self.try_lead() {
-            self.lead_here();
+        if self.try_lead() && block_on_disk(self.lead_once(false)) {
+            self.delegate();
         }
     }
 
     fn hand_over(self: Arc<Self>) {
-        match self.try_lead() {
-            true if is_core_thread() && self.helpers.is_some() => self.lead_from_core(),
-            true => self.delegate(),
-            false => {}
-        }
+        if is_core_thread() && self.helpers.is_some() { self.lead_from_core() } else { self.hasten() }
     }
 }

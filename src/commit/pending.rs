@@ -1,6 +1,7 @@
 //! The answer to a request that a log has accepted.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -23,8 +24,9 @@ pub(crate) fn reply<T>() -> (Reply<T>, Pending<T>) {
 
 impl<T> Reply<T> {
     pub fn send(self, result: Result<T>) {
-        // A caller that has gone needs no answer.
-        let _ = self.0.send(result);
+        // A caller that has gone needs no answer. Sending runs the caller's waker, and a panic in that
+        // must not end the thread that commits for all other callers. The panic hook has reported it.
+        let _ = catch_unwind(AssertUnwindSafe(|| self.0.send(result)));
     }
 
     pub fn is_abandoned(&self) -> bool {

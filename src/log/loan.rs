@@ -1,14 +1,13 @@
 //! The owner's side of a [tail](super::tail) that it lends to callers.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::replay::anchor;
 use super::request::Receipt;
 use super::rules::Rules;
 use super::segment::Segment;
-use super::status::Observer;
+use super::status::CommitReport;
 use super::tail::{Journal, Tail};
 use crate::commit::journal::{Committed, Member};
 use crate::disk::{Access, Disk, File};
@@ -20,7 +19,7 @@ use crate::ids::PartitionId;
 pub(super) struct Loan {
     pub journal: Journal,
     pub partition: PartitionId,
-    pub observer: Option<Arc<dyn Observer>>,
+    is_observed: bool,
     /// How many of the newest records callers can find by themselves.
     pub window: usize,
     lent: Option<Lent>,
@@ -36,23 +35,20 @@ struct Lent {
 pub(super) struct News {
     /// Where the records start that have become durable, and the latest commit.
     pub committed: Option<(Vec<u64>, Committed)>,
+    /// Each commit, if the store has an observer.
+    pub reports: Vec<CommitReport>,
     /// Why the records after those failed, and who waits for them.
     pub failure: Option<(Error, Vec<Receipt>)>,
 }
 
 impl Loan {
-    pub fn new(
-        journal: Journal,
-        partition: PartitionId,
-        observer: Option<Arc<dyn Observer>>,
-        window: usize,
-    ) -> Self {
-        Self { journal, partition, observer, window, lent: None }
+    pub fn new(journal: Journal, partition: PartitionId, is_observed: bool, window: usize) -> Self {
+        Self { journal, partition, is_observed, window, lent: None }
     }
 
     /// The same place, with nothing lent.
     pub fn anew(&self) -> Self {
-        Self::new(self.journal.clone(), self.partition, self.observer.clone(), self.window)
+        Self::new(self.journal.clone(), self.partition, self.is_observed, self.window)
     }
 
     pub fn is_lent(&self) -> bool {
@@ -84,8 +80,7 @@ impl Loan {
             Error::damaged(file.path(), offset, None, "the file ends before its last record")
         })?;
         let tail = Tail {
-            partition: self.partition,
-            observer: self.observer.clone(),
+            reports: self.is_observed.then(Vec::new),
             rules: Some(rules),
             limit_offset: 0,
             offsets: VecDeque::new(),
@@ -169,7 +164,8 @@ impl Loan {
                 tail.offsets.truncate(new.end);
                 (error, tail.waiting.drain(..).map(|(_, receipt)| receipt).collect())
             });
-            News { committed, failure }
+            let reports = tail.reports.as_mut().map(std::mem::take).unwrap_or_default();
+            News { committed, reports, failure }
         })
     }
 

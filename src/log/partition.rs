@@ -174,6 +174,8 @@ impl Partition {
             && let Some(records) =
                 tail::read(self.store.journal(self.id), self.id, self.caller, from..span.end, limit_bytes)
         {
+            // A loop of such reads never waits, and would otherwise starve the other tasks on its thread.
+            tokio::task::coop::consume_budget().await;
             return Ok(records);
         }
         self.fetch(span, None, |reply| Answer::Records(limit_bytes, reply)).await?.await

@@ -52,8 +52,7 @@ pub struct CommitReport {
     pub duration: Duration,
 }
 
-/// Receives a store's events, for metrics. It is called by the thread that commits, which may be a
-/// core, a commit thread or a caller in [`block_on`](crate::block_on), so it must not block.
+/// Receives a store's events, for metrics. It is called on the partition's core, so it must not block.
 pub trait Observer: Send + Sync + 'static {
     /// A group became durable.
     fn committed(&self, partition: PartitionId, commit: &CommitReport) {

@@ -226,7 +226,7 @@ async fn run_partition(
         (Folder::new(directory, files.header.key, id), Control::new(disk.clone(), directory, files, id));
     let window = PARTITION_WINDOW.min(STORE_WINDOW / files.partitions.len());
     let loan =
-        Loan::new(journals[id.0 as usize % journals.len()].clone(), id, options.observer.clone(), window);
+        Loan::new(journals[id.0 as usize % journals.len()].clone(), id, options.observer.is_some(), window);
     turns
         .run(
             Box::pin(Owner::open(disk, folder, control, loan, replay.clone(), options)),

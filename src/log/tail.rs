@@ -6,8 +6,6 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 
 use bytes::Buf;
 
@@ -15,7 +13,7 @@ use super::new_record::{NewRecord, assign_ids};
 use super::request::Receipt;
 use super::rules::Rules;
 use super::rules::{Caller, Intent};
-use super::status::{CommitReport, Observer};
+use super::status::CommitReport;
 use crate::commit::Start;
 use crate::commit::journal::{self, Committed, Log, Obstacle};
 use crate::error::Error;
@@ -28,8 +26,9 @@ const READ_LIMIT_BYTES: u64 = 256 << 10;
 pub(super) type Journal = journal::Journal<Tail>;
 
 pub(super) struct Tail {
-    pub partition: PartitionId,
-    pub observer: Option<Arc<dyn Observer>>,
+    /// If the store has an observer, the commits of which the owner has yet to tell it. A leader may be
+    /// a caller that holds locks of its own, so it never calls the observer itself.
+    pub reports: Option<Vec<CommitReport>>,
     /// What callers may do. With `None`, everything goes through the mailbox.
     pub rules: Option<Rules>,
     /// A record that would start beyond this offset belongs in the next segment. It is 0 while the
@@ -61,11 +60,6 @@ pub(super) enum Hindrance {
     BatchSpansSegments,
 }
 
-pub(super) enum Answer {
-    Appended(Range<u64>, Receipt),
-    Observed(Arc<dyn Observer>, PartitionId, CommitReport),
-}
-
 impl Tail {
     pub fn next_id(&self) -> u64 {
         self.first_id + self.offsets.len() as u64
@@ -77,24 +71,25 @@ impl Tail {
     }
 
     pub fn needs_owner(&self, durable_offset: u64) -> bool {
-        self.durable_id >= self.wake_at.0 || durable_offset >= self.wake_at.1
+        self.durable_id >= self.wake_at.0
+            || durable_offset >= self.wake_at.1
+            || self.reports.as_ref().is_some_and(|reports| !reports.is_empty())
     }
 }
 
 impl Log for Tail {
-    type Answer = Answer;
+    type Answer = (Range<u64>, Receipt);
 
-    fn committed(&mut self, commit: &Committed, answers: &mut Vec<Answer>) -> bool {
+    fn committed(&mut self, commit: &Committed, answers: &mut Vec<Self::Answer>) -> bool {
         let staged = self.offsets.range((self.durable_id - self.first_id) as usize..);
         let records = staged.take_while(|&&offset| offset < commit.end).count() as u64;
         self.durable_id += records;
         self.last_commit = Some(*commit);
-        while let Some((ids, receipt)) = self.waiting.pop_front_if(|(ids, _)| ids.end <= self.durable_id) {
-            answers.push(Answer::Appended(ids, receipt));
+        while let Some(answer) = self.waiting.pop_front_if(|(ids, _)| ids.end <= self.durable_id) {
+            answers.push(answer);
         }
-        if let Some(observer) = &self.observer {
-            let report = CommitReport { records, size_bytes: commit.size_bytes, duration: commit.duration };
-            answers.push(Answer::Observed(observer.clone(), self.partition, report));
+        if let Some(reports) = &mut self.reports {
+            reports.push(CommitReport { records, size_bytes: commit.size_bytes, duration: commit.duration });
         }
         let keep_from =
             self.durable_id.saturating_sub(self.window as u64).clamp(self.first_id, self.indexed_id);
@@ -107,14 +102,8 @@ impl Log for Tail {
         self.offsets.front().copied().unwrap_or(0)
     }
 
-    fn answer(answer: Answer) {
-        match answer {
-            Answer::Appended(ids, receipt) => receipt.send(Ok(ids)),
-            // A panic here would leave other partitions' appends unanswered. The hook has reported it.
-            Answer::Observed(observer, partition, report) => {
-                drop(catch_unwind(AssertUnwindSafe(|| observer.committed(partition, &report))))
-            }
-        }
+    fn answer((ids, receipt): Self::Answer) {
+        receipt.send(Ok(ids));
     }
 }
 

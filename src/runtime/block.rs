@@ -4,7 +4,7 @@
 //! which saves waking another thread and being woken by it. So a future can leave a [`Job`] with the
 //! [`block_on`] that polls it.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -25,6 +25,7 @@ pub(crate) trait Job: Send + Sync {
 type Polling = (Waker, Vec<Arc<dyn Job>>);
 
 thread_local! {
+    static IS_COMMITTING: Cell<bool> = const { Cell::new(false) };
     static POLLING: RefCell<Option<Polling>> = const { RefCell::new(None) };
 }
 
@@ -109,7 +110,8 @@ pub(crate) fn poll_blocking<F: Future + ?Sized>(future: Pin<&mut F>, waker: &Wak
 /// to use galop.
 ///
 /// While it waits for a small append, this thread may carry out the write itself. The future is not
-/// polled meanwhile, so a timer within it fires only once the disk has answered.
+/// polled meanwhile, so a timer within it fires only once the disk has answered. That write starts
+/// when the future next has to wait. To start one and then compute or block, use `submit`.
 ///
 /// # Panics
 /// If it would have to wait on one of galop's own cores, which would deadlock. Use `.await` there.
@@ -119,7 +121,15 @@ pub fn block_on<F: IntoFuture>(future: F) -> F::Output {
 
 /// As [`block_on`], for a future that waits for nothing but the disk, and so cannot deadlock a core.
 pub(crate) fn block_on_disk<F: Future>(future: F) -> F::Output {
-    wait(future, true)
+    let outer = IS_COMMITTING.replace(true);
+    let output = wait(future, true);
+    IS_COMMITTING.set(outer);
+    output
+}
+
+/// Whether this thread may wait for a store. A core or a commit's leader would be waiting for itself.
+pub(crate) fn may_wait_for_store() -> bool {
+    !is_core_thread() && !IS_COMMITTING.get()
 }
 
 fn wait<F: IntoFuture>(future: F, may_sleep: bool) -> F::Output {

@@ -106,7 +106,7 @@ impl Drop for Cores {
 pub struct IoMode {
     /// Whether reads, syncs and large writes go through io_uring. Small commits are system calls.
     pub io_uring: bool,
-    /// Whether commits bypass the page cache.
+    /// Whether records are made durable with `O_DIRECT` writes.
     pub direct_io: bool,
     /// Whether the threads are pinned to their CPUs.
     pub pinned: bool,

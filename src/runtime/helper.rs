@@ -41,24 +41,23 @@ impl Helpers {
         Self(Arc::new(Shared { state: Mutex::default(), changed: Condvar::new(), cpus }))
     }
 
-    /// Starts `work`, or queues it if every helper is busy. If the system cannot spare even one
-    /// thread, the work is done before this returns.
-    pub fn run(&self, work: impl FnOnce() + Send + 'static) {
+    /// Starts `work`, or queues it if every helper is busy. Returns false, and drops the work, if
+    /// the system cannot spare even one thread.
+    pub fn try_run(&self, work: impl FnOnce() + Send + 'static) -> bool {
         let mut state = self.0.lock();
+        if state.queue.len() >= state.spare_threads && state.threads < THREAD_LIMIT {
+            let shared = self.0.clone();
+            if std::thread::Builder::new().name("galop-commit".into()).spawn(move || shared.serve()).is_ok() {
+                state.threads += 1;
+                state.spare_threads += 1;
+            } else if state.threads == 0 {
+                return false;
+            }
+        }
         state.queue.push_back(Box::new(work));
-        if state.queue.len() <= state.spare_threads || state.threads == THREAD_LIMIT {
-            drop(state);
-            return self.0.changed.notify_one();
-        }
-        let shared = self.0.clone();
-        if std::thread::Builder::new().name("galop-commit".into()).spawn(move || shared.serve()).is_ok() {
-            state.threads += 1;
-            state.spare_threads += 1;
-        } else if state.threads == 0 {
-            let work = state.queue.pop_back();
-            drop(state);
-            work.into_iter().for_each(|work| work());
-        }
+        drop(state);
+        self.0.changed.notify_one();
+        true
     }
 
     /// Whether work is waiting for a helper to finish what it is doing.
@@ -111,12 +110,12 @@ mod tests {
         let gate = Arc::new(Barrier::new(THREAD_LIMIT + 1));
         for number in 0..THREAD_LIMIT + 5 {
             let (done, gate) = (done.clone(), gate.clone());
-            helpers.run(move || {
+            assert!(helpers.try_run(move || {
                 if number < THREAD_LIMIT {
                     gate.wait();
                 }
                 done.send(number).unwrap();
-            });
+            }));
         }
         assert!(helpers.has_backlog());
         assert_eq!(helpers.0.lock().threads, THREAD_LIMIT);

@@ -13,7 +13,7 @@ mod yielding;
 pub use block::block_on;
 #[cfg(test)]
 pub(crate) use block::poll_blocking;
-pub(crate) use block::{Job, block_on_disk, run_when_blocked};
+pub(crate) use block::{Job, block_on_disk, may_wait_for_store, run_when_blocked};
 pub(crate) use core::{Core, is_core_thread, may_spin};
 pub use engine::{Engine, IoMode};
 pub(crate) use helper::Helpers;

@@ -68,7 +68,7 @@ impl EngineOptions {
         self
     }
 
-    /// The CPUs for cores and commit threads, instead of all that the process is allowed.
+    /// The CPUs for cores and for the helper threads that commit, instead of all that the process is allowed.
     pub fn cpus(mut self, cpus: impl IntoIterator<Item = usize>) -> Self {
         self.cpus = Some(cpus.into_iter().collect());
         self

@@ -1,10 +1,14 @@
 //! Handles work from any executor, from plain threads, and on the partition's own core.
 
 use std::collections::BTreeSet;
+use std::future::poll_fn;
 use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Wake, Waker};
 
-use galop::log::{Inspector, Options, Partition, Reader, Store};
-use galop::{Engine, EngineOptions, Error, Preference, block_on};
+use galop::log::{CommitReport, Inspector, Observer, Options, Partition, Reader, Store};
+use galop::{Engine, EngineOptions, Error, PartitionId, Preference, block_on};
 
 use crate::common::{scratch, with_denied};
 use crate::{id, read_all, with_log};
@@ -124,4 +128,71 @@ fn what_is_denied_is_done_without_unless_it_is_required() {
             assert!(matches!(strict.start(), Err(Error::Unsupported { .. })));
         });
     }
+}
+
+#[test]
+fn a_waker_that_panics_costs_no_other_append() {
+    struct Broken;
+    impl Wake for Broken {
+        fn wake(self: Arc<Self>) {
+            panic!("this executor is gone");
+        }
+    }
+    with_log(Options::new(), async |store, log| {
+        let waker = Waker::from(Arc::new(Broken));
+        for count in 0..20 {
+            log.append("sound").await.unwrap();
+            let mut append = pin!(log.append("unanswered"));
+            let _ = append.as_mut().poll(&mut Context::from_waker(&waker));
+            assert_eq!(log.append("sound").await.unwrap(), id(3 * count + 2));
+        }
+        store.close().await.unwrap();
+    });
+}
+
+#[test]
+fn an_observer_may_take_a_lock_that_a_blocked_caller_holds() {
+    struct Counter(Mutex<u64>);
+    impl Observer for Counter {
+        fn committed(&self, _: PartitionId, commit: &CommitReport) {
+            *self.0.lock().unwrap() += commit.records;
+        }
+    }
+    let (directory, counter) = (scratch(), Arc::new(Counter(Mutex::new(0))));
+    let log = block_on(Options::new().observer(counter.clone()).open(directory.path()))
+        .unwrap()
+        .partition(0)
+        .unwrap();
+    for count in 0..50 {
+        let guard = counter.0.lock().unwrap();
+        assert_eq!(*guard, count);
+        block_on(log.append("counted")).unwrap();
+        drop(guard);
+        block_on(log.status()).unwrap();
+    }
+}
+
+#[test]
+fn an_append_that_was_polled_once_is_committed_for_whoever_waits_for_it() {
+    with_log(Options::new(), async |_, log| {
+        for count in 0..20 {
+            let mut append = pin!(log.append("polled once"));
+            let _ = poll_fn(|context| Poll::Ready(append.as_mut().poll(context))).await;
+            let last = std::thread::scope(|scope| scope.spawn(|| block_on(log.last_id())).join().unwrap());
+            assert_eq!(last.unwrap(), Some(id(count)));
+        }
+    });
+}
+
+#[tokio::test]
+async fn a_loop_of_recent_reads_lets_other_tasks_run() {
+    let directory = scratch();
+    let log = Store::open(directory.path()).await.unwrap().partition(0).unwrap();
+    log.append("recent").await.unwrap();
+    log.read(id(0)).await.unwrap();
+    let other = tokio::spawn(async {});
+    for _ in 0..1000 {
+        log.read(id(0)).await.unwrap();
+    }
+    assert!(other.is_finished());
 }

@@ -47,7 +47,7 @@ impl Group {
             Some(helpers) => {
                 let files = Arc::new(FileWrites { parts: self.parts.clone(), written: Mutex::new(None) });
                 let for_helper = files.clone();
-                helpers.run(move || drop(for_helper.finish()));
+                helpers.try_run(move || drop(for_helper.finish()));
                 let outcome = write_ring.await;
                 (files.finish().clone().expect("the writes were made"), outcome)
             }

@@ -13,7 +13,7 @@ use super::ring::{Ring, header_block, write_blank};
 use super::staging::{Duty, Staging};
 use crate::commit::committer::Committer;
 use crate::disk::{Barrier, Disk, File};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::journal::Extent;
 
 /// Syncs in flight at once. A commit may have to queue behind all of them.
@@ -58,6 +58,14 @@ pub(super) async fn keep<L: Log>(
     Ok(())
 }
 
+/// Fails the journal and every log in it, and wakes all who wait.
+pub(super) fn stop<L: Log>(journal: &Arc<Committer<Staging<L>>>, error: Error) {
+    let mut staging = journal.lock();
+    let owners = staging.fail(error);
+    staging.notify();
+    owners.into_iter().for_each(Waker::wake);
+}
+
 impl<'a, L: Log> Keeper<'a, L> {
     async fn create(journal: &'a Arc<Committer<Staging<L>>>, disk: &'a Disk, plan: &'a Plan) -> Option<Self> {
         let created = async {
@@ -74,7 +82,7 @@ impl<'a, L: Log> Keeper<'a, L> {
             };
             Result::Ok((ring, keeper))
         };
-        let created = created.await.inspect_err(|error: &crate::Error| {
+        let created = created.await.inspect_err(|error: &Error| {
             tracing::warn!(
                 error = error.to_string(),
                 "no journal; writing each commit to its segment, just as durably"
@@ -93,10 +101,7 @@ impl<'a, L: Log> Keeper<'a, L> {
         let interval = now.duration_since(std::mem::replace(&mut self.last_checkpoint, now));
         if let Err(error) = self.free(&targets, end).await {
             // The ring now has the only durable copy of some records, so it is never freed again.
-            let mut staging = self.journal.lock();
-            let owners = staging.fail(error);
-            staging.notify();
-            return owners.into_iter().for_each(Waker::wake);
+            return stop(self.journal, error);
         }
         // A log would otherwise fill the page cache with bytes that are rarely read again.
         for (target, cold_end) in targets {

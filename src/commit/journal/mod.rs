@@ -2,8 +2,8 @@
 //!
 //! A log *joins* a journal with its last file, and callers then stage its bytes here. A commit puts
 //! each log's bytes in that log's file through the page cache, and makes all of them durable with
-//! one direct data-sync overwrite of the journal's ring. So the logs' own files are whole after
-//! a kill, and the journal matters only after a power cut.
+//! one direct data-sync overwrite of the journal's ring. So after a kill the logs' own files hold
+//! all that was acknowledged, and the journal is needed only after a power cut.
 //!
 //! A *checkpoint* syncs the logs' files and frees the ring behind them. A log *leaves* before its
 //! file is changed in any other way: it syncs the file and commits a release, so that no replay can
@@ -18,9 +18,11 @@ mod staging;
 #[cfg(test)]
 mod tests;
 
+use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use uuid::Uuid;
 
 pub(crate) use self::member::{Committed, Log, Member};
@@ -30,7 +32,7 @@ pub(crate) use self::scan::{Contents, Run, read};
 pub(crate) use self::staging::{Obstacle, Staging};
 use super::committer::{Committer, Locked};
 use crate::disk::Disk;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::journal::{GROUP_LIMIT_SECTORS, SECTOR_BYTES, Share};
 use crate::runtime::Helpers;
 
@@ -103,6 +105,11 @@ impl<L: Log> Journal<L> {
         self.0.lock()
     }
 
+    /// Starts a commit of what is staged, unless one is under way.
+    pub fn hasten(&self) {
+        self.0.hasten();
+    }
+
     /// Has the ring created if need be. Returns false if there is none to be had, as on a full disk.
     pub async fn is_usable(&self) -> bool {
         self.lock().ask_for_ring();
@@ -152,7 +159,12 @@ impl<L: Log> Journal<L> {
             staging.notify();
             return Ok(());
         };
-        keeper::keep(&self.0, &disk, &plan).await
+        let kept = AssertUnwindSafe(keeper::keep(&self.0, &disk, &plan)).catch_unwind().await;
+        // Logs wait for the keeper to create the ring and to free it, so they must learn of its end.
+        kept.unwrap_or_else(|_| {
+            keeper::stop(&self.0, Error::Closed);
+            Err(Error::Closed)
+        })
     }
 
     /// To be called once every log has left or has failed.

@@ -160,9 +160,10 @@ impl<L: Log> Staging<L> {
     /// `None` while the ring is being created.
     pub(super) fn has_ring(&self) -> Option<bool> {
         match self.ring {
+            _ if self.failure.is_some() => Some(false),
             Presence::Absent { .. } | Presence::Gone => Some(false),
             Presence::Wanted => None,
-            Presence::Open(_) => Some(self.failure.is_none()),
+            Presence::Open(_) => Some(true),
         }
     }
 

@@ -91,6 +91,9 @@ impl Owner {
         let end = self.chain.next_id();
         if end > self.chain.durable_end() {
             self.waiting.push_back((end, waiter));
+            if self.chain.loan.is_writable() {
+                self.chain.loan.journal.hasten();
+            }
         } else {
             self.answer(end, waiter);
         }

@@ -94,6 +94,9 @@ impl Owner {
             self.answer_durable();
             self.wake_followers();
         }
+        if let Some(observer) = &self.observer {
+            news.reports.iter().for_each(|report| observer.committed(self.partition, report));
+        }
         news.failure
     }
 
