@@ -78,6 +78,8 @@ reopen() {
 # milliseconds later, and mounts the filesystem again.
 cut_under() {
     local writer=$1 in_time delay=$((RANDOM % $2))
+    # Without its mount, the same path would name the filesystem that holds the image.
+    mountpoint -q "$mounted" || fail "$mounted is not mounted"
     until [ -s "$work/acks" ] || ! kill -0 "$writer" 2>/dev/null; do sleep 0.002; done
     # Shows that the cut is real.
     echo "$cut" >"$mounted/unsynced"
