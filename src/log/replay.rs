@@ -16,6 +16,7 @@ use crate::disk::{Access, Barrier, Disk, File, Patch};
 use crate::error::{Error, Result};
 use crate::format::journal::Share;
 use crate::format::waltz::HEADER_BYTES;
+use crate::format::waltz::record::{PREFIX_BYTES, Prefix};
 use crate::ids::PartitionId;
 
 /// A journal that has no live writer, compared with the segments.
@@ -62,6 +63,29 @@ pub(super) async fn anchor(file: &File, offset: u64) -> Result<Option<u32>> {
     Ok(file.read(offset - 4, 4).await?[..].try_into().ok().map(u32::from_be_bytes))
 }
 
+/// Whether `found` is what a power cut or damage has left of the records in `written`, as opposed
+/// to the work of another writer.
+fn are_remains_of(mut found: &[u8], mut written: &[u8]) -> bool {
+    while !found.is_empty() {
+        let Some(prefix) = Prefix::decode(written) else { return false };
+        let Some((ours, rest)) = written.split_at_checked(prefix.stored_bytes() as usize) else {
+            return false;
+        };
+        let (remains, later) = found.split_at(ours.len().min(found.len()));
+        // A power cut leaves each byte as it was written, zero or absent.
+        let is_torn = remains.iter().zip(ours).all(|(&found, &written)| found == written || found == 0);
+        // The fields at the start and the checksum at the end each identify a damaged record.
+        let trailer = ours.len() - 4..;
+        let is_damaged = remains.get(..PREFIX_BYTES) == ours.get(..PREFIX_BYTES)
+            || remains.get(trailer.clone()) == ours.get(trailer);
+        if !is_torn && !is_damaged {
+            return false;
+        }
+        (found, written) = (later, rest);
+    }
+    true
+}
+
 impl Leftover {
     /// `None` if the journal has a live writer, whose segments are whole, or has just gone.
     pub async fn examine(
@@ -98,11 +122,8 @@ impl Leftover {
         for Run { start, bytes } in runs {
             let found = file.read(start.offset, bytes.len()).await?;
             if found != bytes {
-                // A power cut leaves each byte as it was written, zero or absent.
-                let is_torn =
-                    found.iter().zip(&bytes).all(|(&found, &written)| found == written || found == 0);
                 let listing = folder.list(disk).await?;
-                let is_untouched = is_torn
+                let is_untouched = are_remains_of(&found, &bytes)
                     && anchor(&file, start.offset).await? == Some(start.anchor)
                     && listing.iter().all(|listed| listed.first_id <= first_id || listed.data.is_none())
                     // A damaged slot brings back the one before it, which is no sign of another writer.
@@ -142,6 +163,16 @@ impl Leftover {
                 futures_util::future::join_all(additions.iter().map(|addition| write(addition))).await;
             results.into_iter().collect::<Result<()>>()?;
         }
+        let lacking = self.additions.iter().filter(|(_, addition)| addition.is_lacking);
+        let partitions = Vec::from_iter(lacking.map(|(partition, _)| partition.0));
+        if !partitions.is_empty() {
+            let path = &self.path;
+            tracing::warn!(
+                ?path,
+                ?partitions,
+                "restored records from the journal that the segments had lost"
+            );
+        }
         Ok(())
     }
 
@@ -157,7 +188,7 @@ impl Leftover {
             tracing::warn!(
                 ?saved,
                 ?partitions,
-                "these partitions were changed after the journal was written, so its records for them were not replayed"
+                "these partitions were changed or damaged after the journal was written, so its records for them were not replayed"
             );
         } else {
             disk.remove(&self.path).await?;
@@ -172,7 +203,9 @@ impl Leftover {
 
     fn staleness(&self, partition: PartitionId) -> Error {
         let cause = format!(
-            "partition {partition} lacks records that it holds, but was changed after they were written"
+            "this journal has records that partition {partition} lacks, but that partition was changed or damaged \
+             after they were written, as when Waltz has truncated it. They will not be replayed; opening the store \
+             or a repair moves the journal aside"
         );
         Error::Unclean { path: self.path.clone(), cause }
     }
@@ -183,7 +216,7 @@ impl Leftover {
         let lacking = lacking.map(|(partition, _)| Error::Unclean {
             path: self.path.clone(),
             cause: format!(
-                "it holds records that the segment of partition {partition} lacks; opening the store or a repair replays them"
+                "this journal has records that the segment of partition {partition} lacks; opening the store or a repair replays them"
             ),
         });
         let stale = self.stale.iter().filter(|&&partition| in_view(partition)).map(|&it| self.staleness(it));
@@ -234,9 +267,14 @@ impl Replay {
         Ok(Self { remaining: Mutex::new(remaining), damaged })
     }
 
-    /// The damage that may have cost `partition` acknowledged records.
+    /// The damage that may have cost `partition` acknowledged records, as its writers are told it.
     pub fn damage_to(&self, partition: PartitionId) -> Option<Error> {
-        self.damaged.iter().find(|(_, share, _)| share.includes(partition.0)).map(|(.., error)| error.clone())
+        let mut error = self.damaged.iter().find(|(_, share, _)| share.includes(partition.0))?.2.clone();
+        if let Error::Damaged(damage) = &mut error {
+            damage.cause +=
+                "; the last records may be lost, so writes are refused until `galop repair DIR --apply`";
+        }
+        Some(error)
     }
 
     pub fn is_damaged(&self, path: &Path) -> bool {

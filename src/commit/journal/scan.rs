@@ -45,17 +45,19 @@ enum Verdict {
 pub(crate) async fn read(file: File, key: Uuid) -> Result<Contents> {
     let mut contents = Contents { share: Share::ALL, runs: BTreeMap::new(), damage: None };
     let damaged = |offset, cause| Some(Error::damaged(file.path(), offset, None, cause));
-    let extent = match Header::decode(&file.read(0, HEADER_BYTES as usize).await?) {
+    let block = file.read(0, HEADER_BYTES as usize).await?;
+    let extent = match Header::decode(&block) {
         Ok(header) if header.key == key => {
             contents.share = header.share;
             header.extent
         }
         Ok(_) => return Ok(Contents { damage: damaged(0, "the journal is another store's"), ..contents }),
         Err(BadHeader::Damaged) => {
-            return Ok(Contents {
-                damage: damaged(0, "the journal's header fails its checksum"),
-                ..contents
-            });
+            let cause = match block.len() {
+                ..SECTOR_BYTES => "the journal is too short to have a header",
+                _ => "the journal's header fails its checksum",
+            };
+            return Ok(Contents { damage: damaged(0, cause), ..contents });
         }
         Err(BadHeader::Version(version)) => {
             let cause = format!(

@@ -366,6 +366,34 @@ fn a_stale_journal_overwrites_nothing_and_is_kept_aside() {
 }
 
 #[test]
+fn a_record_that_is_damaged_in_its_segment_is_restored_from_the_journal() {
+    for (offset, kept_bytes) in (528..628).flat_map(|offset| [(offset, 700), (offset, 928)]) {
+        let sim = filled(&small(), 3);
+        live(&sim, &small(), async |_, log| append_each(&log, 3..8).await);
+        sim.restart(Crash::Process);
+        sim.edit(segment(0), |bytes| bytes.truncate(kept_bytes));
+        sim.flip(segment(0), offset, 0xff);
+        assert!(matches!(repair(&sim, false)[..], [RepairStep::Replay { .. }]), "offset {offset}");
+        live(&sim, &small(), async |_, log| assert_holds(&log, 8).await);
+        assert_eq!(names(&sim).len(), 0);
+    }
+}
+
+#[test]
+fn a_journal_without_a_header_stops_every_partitions_writes_and_names_the_remedy() {
+    let (sim, options) = (SimDisk::new(0), Options { journals: Some(2), ..small().partitions(2) });
+    live(&sim, &options, async |_, log| append_each(&log, 0..5).await);
+    sim.restart(Crash::Process);
+    sim.edit(journal(), Vec::clear);
+    live(&sim, &options, async |store, _| {
+        for log in store.partitions() {
+            let text = log.append("refused").await.unwrap_err().to_string();
+            assert!(text.contains("too short to have a header") && text.contains("galop repair"), "{text}");
+        }
+    });
+}
+
+#[test]
 fn a_damaged_journal_stops_only_its_partitions_writes_until_a_repair() {
     let (sim, options) = (SimDisk::new(0), Options { journals: Some(2), ..small().partitions(2) });
     live(&sim, &options, async |store, log| {
