@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use super::gather::Gather;
-use crate::runtime::{Helpers, Job, block_on_disk, is_core_thread, run_when_blocked};
+use crate::runtime::{Helpers, Job, block_on_disk, is_core_thread, run_when_blocked, spawn_on_this_core};
 
 /// What callers stage, and how it is made durable.
 pub(crate) trait Groups: Send + 'static {
@@ -233,7 +233,7 @@ impl<G: Groups> Committer<G> {
         if std::mem::replace(&mut self.lock().state.has_core_task, true) {
             return;
         }
-        tokio::spawn(async move {
+        spawn_on_this_core(async move {
             let mut locked = self.lock();
             locked.state.has_core_task = false;
             let is_lone = locked.state.gather.is_lone_and_quick();

@@ -122,7 +122,12 @@ pub fn block_on<F: IntoFuture>(future: F) -> F::Output {
 /// As [`block_on`], for a future that waits for nothing but the disk, and so cannot deadlock a core.
 pub(crate) fn block_on_disk<F: Future>(future: F) -> F::Output {
     let outer = IS_COMMITTING.replace(true);
-    let output = wait(future, true);
+    // System calls are done when they return, so as a rule there is no need for a waker.
+    let mut future = pin!(future);
+    let output = match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => wait(future, true),
+    };
     IS_COMMITTING.set(outer);
     output
 }

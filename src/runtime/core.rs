@@ -1,9 +1,9 @@
 //! One core: a pinned thread with a single-threaded tokio runtime and a ring.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::panic::AssertUnwindSafe;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use futures_util::FutureExt;
 use rustix::thread::{CpuSet, sched_setaffinity};
@@ -24,6 +24,7 @@ const BLOCKING_THREADS: usize = 32;
 thread_local! {
     static IS_CORE: Cell<bool> = const { Cell::new(false) };
     static MAY_SPIN: Cell<bool> = const { Cell::new(false) };
+    static TASKS: RefCell<Weak<LocalSet>> = const { RefCell::new(Weak::new()) };
 }
 
 /// Whether this thread is a core that may stay awake for a moment while it waits for writers.
@@ -38,6 +39,18 @@ pub(crate) fn is_core_thread() -> bool {
 
 pub(super) fn set_core_thread(is_core: bool) {
     IS_CORE.set(is_core);
+}
+
+/// Queues `task` behind this core's own tasks that are ready, whatever kind of task is calling.
+///
+/// After a task from `tokio::spawn`, the core would poll its sockets before it ran those that the
+/// task woke. `spawn_local` could put it in a caller's own set of tasks, which may never run again.
+pub(crate) fn spawn_on_this_core(task: impl Future<Output = ()> + Send + 'static) {
+    match TASKS.with_borrow(Weak::upgrade) {
+        Some(tasks) => drop(tasks.spawn_local(task)),
+        // A core on the simulated disk has no such set.
+        None => drop(tokio::spawn(task)),
+    }
 }
 
 type Job = Box<dyn FnOnce(Disk) + Send>;
@@ -118,7 +131,9 @@ impl CoreThread {
                 Err(cause) => return drop(report.send(Err(cause))),
             };
             set_core_thread(true);
-            LocalSet::new().block_on(&runtime, async {
+            let tasks = Rc::new(LocalSet::new());
+            TASKS.set(Rc::downgrade(&tasks));
+            tasks.block_on(&runtime, async {
                 let pinned = (options.pinning != Preference::Avoid).then(|| pin(cpu)).transpose();
                 let is_pinned = matches!(pinned, Ok(Some(())));
                 let ring =

@@ -14,7 +14,7 @@ pub use block::block_on;
 #[cfg(test)]
 pub(crate) use block::poll_blocking;
 pub(crate) use block::{Job, block_on_disk, may_wait_for_store, run_when_blocked};
-pub(crate) use core::{Core, is_core_thread, may_spin};
+pub(crate) use core::{Core, is_core_thread, may_spin, spawn_on_this_core};
 pub use engine::{Engine, IoMode};
 pub(crate) use helper::Helpers;
 pub use options::{EngineOptions, Preference};

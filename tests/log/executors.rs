@@ -196,3 +196,18 @@ async fn a_loop_of_recent_reads_lets_other_tasks_run() {
     }
     assert!(other.is_finished());
 }
+
+#[test]
+fn an_append_is_committed_from_any_kind_of_task_on_a_core() {
+    with_log(Options::new(), async |_, log| {
+        log.append("first").await.unwrap();
+        let on_core = log.spawn(async |log| {
+            let other = log.clone();
+            let spawned = tokio::spawn(async move { other.append("spawned").await }).await.unwrap();
+            // This set of tasks is dropped before it can run any.
+            let pending = tokio::task::LocalSet::new().run_until(log.submit("nested")).await.unwrap();
+            (spawned.unwrap(), pending.await.unwrap())
+        });
+        assert_eq!(on_core.await, (id(1), id(2)));
+    });
+}
