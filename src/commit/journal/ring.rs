@@ -35,7 +35,7 @@ impl Ring {
             let draft = disk.open_direct(&draft_path, Access::Create).await?;
             draft.lock()?;
             disk.copy_permissions(&plan.model, &draft_path).await?;
-            draft.write(0, header_block(plan, extent), Barrier::None).await?;
+            draft.write(0, header_block(plan, extent), Barrier::DataSync).await?;
             write_blank(&draft, HEADER_BYTES, extent.file_bytes()).await?;
             disk.rename(&draft_path, &plan.path).await?;
             disk.sync_parent(&plan.path).await.map(|()| draft.renamed(&plan.path))
@@ -85,12 +85,15 @@ pub(super) fn header_block(plan: &Plan, extent: Extent) -> Bytes {
 }
 
 /// Durably fills the bytes `from..to` with blank sectors.
+///
+/// A sync of the whole file would also cover a commit in flight. If it failed, it could drop that
+/// commit's data, and the commit might never be told.
 pub(super) async fn write_blank(file: &File, from: u64, to: u64) -> Result<()> {
     let mut blank = AlignedBuffer::default();
     fill_blank(blank.grow(STEP_BYTES.min(to - from) as usize));
     let blank = blank.freeze();
     for offset in (from..to).step_by(STEP_BYTES as usize) {
-        file.write(offset, blank.slice(..STEP_BYTES.min(to - offset) as usize), Barrier::None).await?;
+        file.write(offset, blank.slice(..STEP_BYTES.min(to - offset) as usize), Barrier::DataSync).await?;
     }
-    file.sync().await
+    Ok(())
 }

@@ -198,6 +198,26 @@ fn the_ring_is_never_freed_past_a_failed_checkpoint() {
 }
 
 #[test]
+fn a_sync_that_fails_while_the_ring_grows_costs_no_commit() {
+    // The sync must begin and end within a commit's write, which few orders of events bring about.
+    for seed in 0..1200 {
+        let (sim, options) = (SimDisk::new(seed), with_ring(options(), 16 << 10));
+        let count = live(&sim, &options, async |_, log| {
+            append_each(&log, 0..1).await;
+            sim.fail(Operation::Sync, 3, libc::EIO);
+            let mut count = 1;
+            while count < 6 && log.append(payload(count)).await.is_ok() {
+                count += 1;
+            }
+            count
+        });
+        sim.restart(Crash::Power);
+        let records = read_offline(&sim, 0).unwrap().into_iter().map(|record| record.unwrap().data);
+        assert!(records.take(count as usize).eq((0..count).map(payload)), "seed {seed}");
+    }
+}
+
+#[test]
 fn a_failed_write_to_the_ring_stops_every_partition_in_it() {
     let (sim, options) = (SimDisk::new(0), small().partitions(2));
     live(&sim, &options, async |store, log| {
