@@ -9,6 +9,7 @@ use std::time::SystemTime;
 use super::fetch::View;
 use super::layout::Folder;
 use super::loan::Loan;
+use super::purge_mark::first_kept_id;
 use super::recovery::{CHECKPOINT_BYTES, CHECKPOINT_RECORDS, Cleanup, Recovered, recover};
 use super::rules::{Rules, Saved};
 use super::segment::{Files, Segment};
@@ -364,8 +365,23 @@ impl Chain {
         disk.open_direct(&folder.data_path(first_id), Access::Write).await?.cut(offset).await
     }
 
+    /// Removes every segment. A crash leaves some prefix of the log.
+    pub async fn remove_all(&self, saved: &Saved) -> Result<()> {
+        let Files { disk, folder, .. } = &*self.files;
+        // The purge mark lapses with the segment that it is in. Whatever a failed purge left before
+        // that one would then pass for a log with gaps, so it must be durably gone first.
+        match disk.sync_directory(&folder.path).await {
+            Err(error) if error.is_missing_file() => return Ok(()),
+            result => result?,
+        }
+        let mark = first_kept_id(disk, folder, saved, None).await?;
+        let holder = folder.list(disk).await?.into_iter().rfind(|listed| listed.first_id <= mark);
+        remove_before(&self.files, holder.map_or(0, |listed| listed.first_id)).await?;
+        self.remove_from(0).await
+    }
+
     /// Removes the segments that start at `first_id` or later, last first so that no gap can show.
-    pub async fn remove_from(&self, first_id: u64) -> Result<()> {
+    async fn remove_from(&self, first_id: u64) -> Result<()> {
         let Files { disk, folder, cache, .. } = &*self.files;
         cache.clear();
         for listed in folder.list(disk).await?.iter().rev().take_while(|listed| listed.first_id >= first_id) {
@@ -400,21 +416,23 @@ impl Chain {
         self.first_id = first_id;
         let keep_from = self.segments.first().map_or(first_id, |segment| segment.first_id);
         let files = self.files.clone();
-        async move {
-            let Files { disk, folder, cache, .. } = &*files;
-            cache.clear();
-            let mut listing = folder.list(disk).await?;
-            listing.retain(|listed| listed.first_id < keep_from);
-            // Waltz cannot open a segment without an index, so the indexes go last.
-            for path in [Folder::data_path, Folder::index_path] {
-                for listed in &listing {
-                    disk.remove(&path(folder, listed.first_id)).await?;
-                }
-                if !listing.is_empty() {
-                    disk.sync_directory(&folder.path).await?;
-                }
-            }
-            Ok(())
+        async move { remove_before(&files, keep_from).await }
+    }
+}
+
+/// Removes the purged segments that start before `keep_from`. A crash may leave any of them.
+async fn remove_before(Files { disk, folder, cache, .. }: &Files, keep_from: u64) -> Result<()> {
+    cache.clear();
+    let mut listing = folder.list(disk).await?;
+    listing.retain(|listed| listed.first_id < keep_from);
+    // Waltz cannot open a segment without an index, so the indexes go last.
+    for path in [Folder::data_path, Folder::index_path] {
+        for listed in &listing {
+            disk.remove(&path(folder, listed.first_id)).await?;
+        }
+        if !listing.is_empty() {
+            disk.sync_directory(&folder.path).await?;
         }
     }
+    Ok(())
 }

@@ -175,7 +175,7 @@ impl Owner {
         reset?;
         if delete {
             self.reads.note_truncation(0);
-            self.chain.remove_from(0).await.map_err(Error::into_stopped)?;
+            self.chain.remove_all(self.control.saved()).await.map_err(Error::into_stopped)?;
             self.control.set_side(SideState::default()).await?;
         }
         Ok(())

@@ -338,3 +338,31 @@ fn dropping_the_last_handle_waits_for_the_store_to_close() {
     assert_eq!((sim.files()[&segment(0)].len(), sim.files()[&index(0)].len()), (228, 136));
     assert_eq!(sim.counters().open_files, 0);
 }
+
+#[test]
+fn a_crash_in_a_deletion_leaves_no_gap_where_a_purge_had_failed() {
+    for (operation, skip) in [(Operation::Name, 4), (Operation::Sync, 0)] {
+        for steps in 0..90 {
+            let options = options().segment_bytes(400);
+            let sim = filled(&options, 15);
+            live(&sim, &options, async |_, log| {
+                // With the mark set and the files put back, the second purge has only the removal to fail in.
+                let files = sim.files();
+                log.purge_before(TransactionId(10)).await.unwrap();
+                for (path, bytes) in files.iter().filter(|(path, _)| path.starts_with(file("0"))) {
+                    sim.put(path, Some(bytes));
+                }
+                sim.fail(operation, skip, libc::ENOSPC);
+                log.purge_before(TransactionId(10)).await.unwrap_err();
+                sim.die_after(steps);
+                let _ = log.unassign_and_delete().await;
+            });
+            sim.restart(Crash::Power);
+            live(&sim, &options, async |_, log| {
+                log.assign().await.unwrap();
+                assert!(log.status().await.unwrap().failure.is_none(), "{operation:?}, {steps} steps");
+                assert!(read_all(&log).await.iter().all(Result::is_ok), "{operation:?}, {steps} steps");
+            });
+        }
+    }
+}
