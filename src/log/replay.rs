@@ -141,6 +141,11 @@ impl Leftover {
         Ok(())
     }
 
+    /// The partitions to which a replay gives records that their segments lack.
+    pub fn lacking(&self) -> impl Iterator<Item = PartitionId> {
+        self.additions.iter().filter(|(_, addition)| addition.is_lacking).map(|(&partition, _)| partition)
+    }
+
     /// Makes the additions durable in their segments.
     ///
     /// Bytes that seem to be there are written too: after a failed sync the kernel can show data
@@ -163,8 +168,7 @@ impl Leftover {
                 futures_util::future::join_all(additions.iter().map(|addition| write(addition))).await;
             results.into_iter().collect::<Result<()>>()?;
         }
-        let lacking = self.additions.iter().filter(|(_, addition)| addition.is_lacking);
-        let partitions = Vec::from_iter(lacking.map(|(partition, _)| partition.0));
+        let partitions = Vec::from_iter(self.lacking().map(|partition| partition.0));
         if !partitions.is_empty() {
             let path = &self.path;
             tracing::warn!(
@@ -212,8 +216,8 @@ impl Leftover {
 
     /// What `verify` says of it, for the partitions that are `in_view`.
     pub fn problems(&self, in_view: impl Fn(PartitionId) -> bool) -> Vec<Error> {
-        let lacking = self.additions.iter().filter(|&(&partition, it)| it.is_lacking && in_view(partition));
-        let lacking = lacking.map(|(partition, _)| Error::Unclean {
+        let lacking = self.lacking().filter(|&partition| in_view(partition));
+        let lacking = lacking.map(|partition| Error::Unclean {
             path: self.path.clone(),
             cause: format!(
                 "this journal has records that the segment of partition {partition} lacks; opening the store or a repair replays them"

@@ -187,7 +187,7 @@ impl<'a> Repair<'a> {
             let Some(leftover) = Leftover::examine(disk, &self.directory, &files, &path).await? else {
                 continue;
             };
-            if leftover.additions.values().any(|addition| addition.is_lacking) {
+            if leftover.lacking().next().is_some() {
                 steps.push(RepairStep::Replay { path: path.clone() });
             }
             steps.extend(leftover.loss().map(|cause| RepairStep::SetAsideJournal { path, cause }));
