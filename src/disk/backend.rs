@@ -50,6 +50,8 @@ pub(super) trait Backend {
     fn sync_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()>;
     fn rename<'a>(&'a self, from: &'a Path, to: &'a Path) -> Op<'a, ()>;
     fn remove<'a>(&'a self, path: &'a Path) -> Op<'a, ()>;
+    /// How much more can be written to the filesystem that holds `path`.
+    fn free_bytes<'a>(&'a self, path: &'a Path) -> Op<'a, u64>;
     /// Gives `to` the permissions of `from`, on a disk that has any.
     fn copy_permissions<'a>(&'a self, _from: &'a Path, _to: &'a Path) -> Op<'a, ()> {
         Box::pin(async { Ok(()) })

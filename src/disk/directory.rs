@@ -139,6 +139,11 @@ impl Disk {
         }
     }
 
+    /// How much more can be written to the filesystem that holds `path`.
+    pub async fn free_bytes(&self, path: &Path) -> Result<u64> {
+        self.backend.free_bytes(path).await.map_err(|cause| Error::io("find the free space at", path, cause))
+    }
+
     pub fn now(&self) -> SystemTime {
         self.backend.now()
     }

@@ -116,6 +116,14 @@ impl Backend for System {
         self.on_path(path, |path| fs::remove_file(path))
     }
 
+    fn free_bytes<'a>(&'a self, path: &'a Path) -> Op<'a, u64> {
+        self.on_path(path, |path| {
+            let status = rustix::fs::statvfs(path)?;
+            // Some FUSE filesystems report no size at all.
+            Ok(if status.f_blocks == 0 { u64::MAX } else { status.f_bavail.saturating_mul(status.f_frsize) })
+        })
+    }
+
     fn now(&self) -> SystemTime {
         SystemTime::now()
     }

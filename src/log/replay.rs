@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use tokio::sync::Mutex;
 
 use super::control::ControlFiles;
-use super::layout::{Addition, Folder, is_journal};
+use super::layout::{Addition, Folder, is_journal, journal_name};
 use super::rules::Saved;
 use crate::commit::journal::{self, Run};
 use crate::disk::{Access, Barrier, Disk, File, Patch};
@@ -200,6 +200,15 @@ impl Leftover {
         disk.sync_parent(&self.path).await
     }
 
+    /// As [`retire`](Self::retire), but the file's space is left for the store's next journal. Freeing
+    /// it and taking it again would be a large part of the time to reopen.
+    async fn recycle(&self, disk: &Disk) -> Result<()> {
+        if self.loss().is_some() || disk.rename(&self.path, &journal::draft_path(&self.path)).await.is_err() {
+            return self.retire(disk).await;
+        }
+        disk.sync_parent(&self.path).await
+    }
+
     /// Why some of its records cannot be replayed, if that is so.
     pub fn loss(&self) -> Option<Error> {
         self.damage.clone().or_else(|| self.stale.first().map(|&partition| self.staleness(partition)))
@@ -239,7 +248,13 @@ pub(super) struct Replay {
 }
 
 impl Replay {
-    pub async fn start(disk: &Disk, directory: &Path, files: &ControlFiles) -> Result<Self> {
+    /// The store is about to use `journal_count` journals.
+    pub async fn start(
+        disk: &Disk,
+        directory: &Path,
+        files: &ControlFiles,
+        journal_count: u32,
+    ) -> Result<Self> {
         let (journals, drafts) = list(disk, directory).await?;
         for draft in drafts {
             disk.remove(&draft).await.or_else(Error::unless_shortage)?;
@@ -256,7 +271,8 @@ impl Replay {
                 );
                 damaged.push((path.clone(), leftover.share, error.clone()));
             }
-            match replay(disk, &leftover).await {
+            let is_reused = (0..journal_count).any(|index| path.ends_with(journal_name(index)));
+            match replay(disk, &leftover, is_reused).await {
                 Err(error) if error.is_disk_full() => {
                     // What is served from the journal must be durable there, and its writer died.
                     if disk.stat(&path).await?.is_some() {
@@ -295,14 +311,18 @@ impl Replay {
     pub async fn finish(&self, disk: &Disk) -> Result<()> {
         let mut remaining = self.remaining.lock().await;
         while let Some(leftover) = remaining.last() {
-            replay(disk, leftover).await?;
+            replay(disk, leftover, false).await?;
             remaining.pop();
         }
         Ok(())
     }
 }
 
-async fn replay(disk: &Disk, leftover: &Leftover) -> Result<()> {
+async fn replay(disk: &Disk, leftover: &Leftover, is_reused: bool) -> Result<()> {
     leftover.apply(disk).await?;
-    if leftover.damage.is_none() { leftover.retire(disk).await } else { Ok(()) }
+    match leftover.damage {
+        Some(_) => Ok(()),
+        None if is_reused => leftover.recycle(disk).await,
+        None => leftover.retire(disk).await,
+    }
 }

@@ -147,17 +147,18 @@ async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, o
     let locked = async {
         let (lock, files) = ControlFiles::open(&disk, &directory, &options).await?;
         let is_direct = disk.open_direct(&directory.join(CONTROL_FILE), Access::Read).await?.is_direct();
-        let replay = Arc::new(Replay::start(&disk, &directory, &files).await?);
-        Ok((lock, files, replay, engine.io_mode(is_direct)))
+        let journal_count =
+            files.header.partitions.min(options.journals.unwrap_or(engine.cores() as u32)).min(JOURNAL_LIMIT);
+        let replay = Arc::new(Replay::start(&disk, &directory, &files, journal_count).await?);
+        Ok((lock, files, journal_count, replay, engine.io_mode(is_direct)))
     };
-    let (lock, files, replay, io_mode) = match locked.await {
+    let (lock, files, journal_count, replay, io_mode) = match locked.await {
         Ok(locked) => locked,
         Err(error) => return opened.send(Err(error)),
     };
     let (key, count, max_record_bytes) =
         (files.header.key, files.header.partitions, options.max_record_bytes);
     let first_core = engine.place(count as usize);
-    let journal_count = count.min(options.journals.unwrap_or(engine.cores() as u32)).min(JOURNAL_LIMIT);
     let (mut journals, mut keepers) = (Vec::new(), Vec::new());
     for index in 0..journal_count {
         let (path, sizes) = (directory.join(journal_name(index)), options.journal_sizes);

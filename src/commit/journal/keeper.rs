@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 
 use super::Plan;
 use super::member::{Log, Target};
-use super::ring::{Ring, header_block, write_blank};
+use super::ring::{Ring, can_spare, draft_path, header_block, write_blank};
 use super::staging::{Duty, Staging};
 use crate::commit::committer::Committer;
 use crate::disk::{Barrier, Disk, File};
@@ -51,7 +51,10 @@ pub(super) async fn keep<L: Log>(
     }
     let is_needed = journal.wait(|staging| (!staging.has_leader()).then(|| staging.is_needed())).await;
     journal.lock().forget_files();
-    if may_exist && !is_needed {
+    if !may_exist {
+        // A replay may have left its file for this journal. One that stays is removed by the next open.
+        let _ = disk.remove(&draft_path(&plan.path)).await;
+    } else if !is_needed {
         disk.remove(&plan.path).await?;
         disk.sync_parent(&plan.path).await?;
     }
@@ -151,6 +154,9 @@ impl<'a, L: Log> Keeper<'a, L> {
     /// Makes the file long enough for a ring of `sectors`. After a failure the ring keeps its size.
     async fn prepare(&mut self, sectors: u64) {
         let [from, to] = [self.prepared_sectors, sectors].map(|sectors| Extent::new(sectors).file_bytes());
+        if !can_spare(self.disk, self.plan, to - from).await {
+            return;
+        }
         match write_blank(&self.file, from, to).await {
             Ok(()) => self.prepared_sectors = sectors,
             Err(error) => {

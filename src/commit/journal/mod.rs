@@ -26,6 +26,7 @@ use futures_util::FutureExt;
 use uuid::Uuid;
 
 pub(crate) use self::member::{Committed, Log, Member};
+pub(crate) use self::ring::draft_path;
 #[cfg(test)]
 pub(crate) use self::scan::planted;
 pub(crate) use self::scan::{Contents, Run, read};

@@ -2,15 +2,20 @@
 //!
 //! Every sector is written before it is used, so a commit is an overwrite and changes no metadata.
 
+use std::path::{Path, PathBuf};
+
 use bytes::Bytes;
 
 use super::Plan;
 use crate::disk::{Access, AlignedBuffer, Barrier, Disk, File, SharedFile, with_suffix};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::journal::{Entry, Extent, HEADER_BYTES, Header, SECTOR_BYTES, encode_group, fill_blank};
 
 /// Commits wait for each step of a ring's growth.
 const STEP_BYTES: u64 = 1 << 20;
+
+/// A journal is created or grown only if that takes one of so many shares of the free space, or less.
+const FREE_SPACE_SHARES: u64 = 16;
 
 /// The ring, and how far it is written.
 #[derive(Clone)]
@@ -30,8 +35,11 @@ impl Ring {
     /// Creates the file. It is locked while the returned [`File`] lives, which tells readers that
     /// it has a live writer and needs no replay.
     pub async fn create(disk: &Disk, plan: &Plan) -> Result<(Self, File)> {
-        let (draft_path, extent) = (with_suffix(&plan.path, ".tmp"), Extent::new(plan.sizes.first_sectors()));
+        let (draft_path, extent) = (draft_path(&plan.path), Extent::new(plan.sizes.first_sectors()));
         let created = async {
+            if !can_spare(disk, plan, extent.file_bytes()).await {
+                return Err(Error::DiskFull { action: "create", path: plan.path.clone() });
+            }
             let draft = disk.open_direct(&draft_path, Access::Create).await?;
             draft.lock()?;
             disk.copy_permissions(&plan.model, &draft_path).await?;
@@ -76,6 +84,18 @@ impl Ring {
         file.write(offset, bytes, Barrier::DataSync).await?;
         file.write(HEADER_BYTES, wrapped, Barrier::DataSync).await
     }
+}
+
+/// Where the journal at `path` is written before it gets its name. A file that is there is overwritten.
+pub(crate) fn draft_path(path: &Path) -> PathBuf {
+    with_suffix(path, ".tmp")
+}
+
+/// Whether the journal may take `size_bytes` more of the disk. A journal only makes commits quicker, so
+/// on a disk that is nearly full it leaves the room to the records.
+pub(super) async fn can_spare(disk: &Disk, plan: &Plan, size_bytes: u64) -> bool {
+    // If the filesystem cannot say, the writes themselves will tell.
+    disk.free_bytes(&plan.model).await.map_or(true, |free| size_bytes <= free / FREE_SPACE_SHARES)
 }
 
 pub(super) fn header_block(plan: &Plan, extent: Extent) -> Bytes {

@@ -178,6 +178,13 @@ impl Backend for Process {
         })
     }
 
+    fn free_bytes<'a>(&'a self, _: &'a Path) -> Op<'a, u64> {
+        let state = self.disk.state();
+        let free =
+            state.capacity_bytes.map_or(u64::MAX, |capacity| capacity.saturating_sub(state.used_bytes()));
+        Box::pin(async move { Ok(free) })
+    }
+
     fn now(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_millis(self.disk.state().now_ms)
     }

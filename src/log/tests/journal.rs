@@ -49,7 +49,8 @@ fn unaware(sim: &SimDisk, options: &Options, work: impl AsyncFnOnce(Partition)) 
 
 fn names(sim: &SimDisk) -> Vec<String> {
     let names = sim.files().into_keys().map(|path| path.file_name().unwrap().to_str().unwrap().to_owned());
-    names.filter(|name| name.contains("journal")).collect()
+    // A replay leaves its file as a draft, which stays unless the store is closed.
+    names.filter(|name| name.contains("journal") && !name.ends_with(".tmp")).collect()
 }
 
 fn repair(sim: &SimDisk, apply: bool) -> Vec<RepairStep> {
@@ -215,6 +216,39 @@ fn a_sync_that_fails_while_the_ring_grows_costs_no_commit() {
         let records = read_offline(&sim, 0).unwrap().into_iter().map(|record| record.unwrap().data);
         assert!(records.take(count as usize).eq((0..count).map(payload)), "seed {seed}");
     }
+}
+
+#[test]
+fn on_a_nearly_full_disk_the_journal_leaves_the_room_to_the_records() {
+    // The ring starts at 68 KiB with its header, and would grow to 260 KiB and then to 1028.
+    for (free_bytes, journal_bytes) in
+        [(400 << 10, None), (2 << 20, Some(68 << 10)), (8 << 20, Some(260 << 10))]
+    {
+        let sim = filled(&small(), 0);
+        sim.set_free_bytes(Some(free_bytes));
+        live(&sim, &small(), async |_, log| append_each(&log, 0..300).await);
+        assert_eq!(sim.files().get(&journal()).map(Vec::len), journal_bytes, "{free_bytes} bytes free");
+    }
+}
+
+#[test]
+fn a_replayed_journals_file_is_used_again_and_none_of_its_records_return() {
+    let sim = SimDisk::new(0);
+    live(&sim, &small(), async |_, log| append_each(&log, 0..100).await);
+    sim.restart(Crash::Process);
+    let grown_bytes = sim.files()[&journal()].len();
+    assert!(grown_bytes > 68 << 10);
+    live(&sim, &small(), async |_, log| {
+        log.truncate(TransactionId(2)).await.unwrap();
+        append_each(&log, 2..3).await;
+    });
+    sim.restart(Crash::Power);
+    assert_eq!(sim.files()[&journal()].len(), grown_bytes);
+    live(&sim, &small(), async |store, log| {
+        assert_holds(&log, 3).await;
+        store.close().await.unwrap();
+    });
+    assert!(!sim.files().keys().any(|path| path.to_str().unwrap().contains("journal")));
 }
 
 #[test]

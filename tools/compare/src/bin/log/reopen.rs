@@ -32,7 +32,8 @@ fn kill_and_reopen(directory: &Path) -> Result<Round> {
         .stdout(Stdio::piped())
         .spawn()?;
     let has_begun = writer.stdout.as_mut().ok_or("no pipe")?.read_exact(&mut [0]);
-    std::thread::sleep(Duration::from_millis(fastrand::u64(50..100)));
+    // Long enough for the journal to reach its full size, and to be at any point of a lap.
+    std::thread::sleep(Duration::from_millis(fastrand::u64(500..1000)));
     writer.kill()?;
     writer.wait()?;
     has_begun?;
