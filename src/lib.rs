@@ -81,6 +81,7 @@ pub mod record_store;
 mod runtime;
 #[cfg(test)]
 mod seeds;
+mod store;
 pub mod table_log;
 #[cfg(any(feature = "client", feature = "internals"))]
 #[cfg_attr(not(feature = "node"), allow(dead_code, unused_imports, reason = "the node uses the other half"))]

@@ -10,8 +10,10 @@ use super::missing::Missing;
 use super::numbering::Numbering;
 use super::source::Source;
 use crate::error::{Error, Result};
+use crate::format::inventory::Inventory;
 use crate::format::rocksdb::batch::{self, WriteBatch};
 use crate::format::rocksdb::decoder::{Class, Flaw, Item, Predecessor};
+use crate::format::rocksdb::pebble;
 use crate::format::rocksdb::side::Side;
 use crate::ids::LogNumber;
 
@@ -30,6 +32,8 @@ pub(super) struct Plan {
     /// Leaves out the batches that end before this sequence.
     pub from_sequence: Option<u64>,
     pub side: Side,
+    /// What each log is known to have held.
+    pub inventory: Inventory,
     /// Nothing of the last log is seen from here on.
     pub limit: Option<u64>,
     /// Whether the last log in view has a successor that is not.
@@ -61,6 +65,8 @@ pub(super) struct Cursor {
     pub is_stopped: bool,
     /// Whether damage since the last batch accounts for a gap in the sequences.
     has_lost: bool,
+    /// Whether damage in the current log accounts for its ending early.
+    has_lost_here: bool,
     ready: VecDeque<Result<Event>>,
 }
 
@@ -78,6 +84,7 @@ impl Cursor {
             previous: None,
             is_stopped: false,
             has_lost: false,
+            has_lost_here: false,
             ready: VecDeque::new(),
         }
     }
@@ -97,7 +104,7 @@ impl Cursor {
 
     async fn first_sequence(&self, index: usize) -> Result<Option<u64>> {
         let Some(log) = self.plan.logs.get(index) else { return Ok(None) };
-        Ok(Source::open(&self.folder, log, u64::MAX).await?.first_sequence(1).await?.flatten())
+        Source::open(&self.folder, log, u64::MAX).await?.first_sequence().await
     }
 
     /// The next event. It goes on after [`Error::Gap`] and a missing log, and any other error ends it.
@@ -158,7 +165,7 @@ impl Cursor {
             Item::End => {
                 self.is_reading = false;
                 let end = source.decoder.sound_end;
-                if !self.has_lost && end < self.vouched_end() {
+                if !self.has_lost_here && end < self.vouched_end() {
                     self.drop_bytes(
                         end,
                         self.vouched_end() - end,
@@ -186,6 +193,7 @@ impl Cursor {
         let source = self.source.insert(Source::open(&self.folder, &log, limit).await?);
         source.decoder.salvages = self.plan.recovery.is_none();
         (self.is_reading, self.end) = (true, None);
+        self.has_lost_here = false;
         self.timestamp_sizes.clear();
         Ok(())
     }
@@ -197,11 +205,14 @@ impl Cursor {
     /// How much of the current log is known to have been durable.
     fn vouched_end(&self) -> u64 {
         let Side { finished_number, finished_bytes, .. } = self.plan.side;
-        if self.source.as_ref().is_some_and(|it| it.number == finished_number) { finished_bytes } else { 0 }
+        let Some(Source { number, .. }) = &self.source else { return 0 };
+        let held_end = self.plan.inventory.files.get(number).map_or(0, |held| held.end);
+        held_end.max(if *number == finished_number { finished_bytes } else { 0 })
     }
 
     fn drop_bytes(&mut self, offset: u64, size_bytes: u64, loss: Loss, cause: &str) {
         self.has_lost |= loss == Loss::Damage;
+        self.has_lost_here |= loss == Loss::Damage;
         let (path, cause) = (self.source().path.clone(), cause.to_owned());
         self.ready.push_back(Ok(Event::Dropped(Dropped { path, offset, size_bytes, loss, cause })));
     }
@@ -292,11 +303,14 @@ impl Cursor {
         }
         match WriteBatch::parse(record.data.clone()).and_then(|batch| self.follow(&batch)) {
             Ok(false) => return Ok(()),
+            Err(_) if self.plan.expects_batches && pebble::is_own_batch(&record.data) => {
+                return Err(self.source().of_pebble());
+            }
             Err(cause) if self.plan.expects_batches && self.plan.recovery.is_some() => {
                 return Err(Error::damaged(&record.path, offset, None, cause));
             }
             Err(cause) if self.plan.expects_batches => return self.flaw(flaw(cause)).await,
-            _ => self.has_lost = false,
+            _ => (self.has_lost, self.has_lost_here) = (false, false),
         }
         self.ready.push_back(Ok(Event::Record(record)));
         Ok(())

@@ -9,6 +9,8 @@ use std::time::Duration;
 use super::layout::{Folder, LogFile, SPARE};
 use crate::disk::{Access, BLOCK_BYTES, Barrier, zeros};
 use crate::error::{Error, Result};
+use crate::format::inventory::Inventory;
+use crate::store::InventoryFile;
 
 /// A log on its way to being a spare.
 pub(super) const DRAFT_FILE: &str = "spare.tmp";
@@ -33,14 +35,25 @@ pub(super) struct Files {
     /// How many readers there are, any of which may have an obsolete log open.
     pub readers: Cell<usize>,
     pub is_closed: Cell<bool>,
-    /// Set once a log has gone without its going being durable.
+    /// The error from a log that was removed or archived, if that change could not be made durable.
     pub failure: RefCell<Option<Error>>,
+    /// The live logs, and the file in which they are noted.
+    pub inventory: RefCell<Inventory>,
+    pub inventory_file: InventoryFile,
 }
 
 impl Files {
+    pub async fn take_stock(&self) -> Result<()> {
+        self.inventory_file.save(|| self.inventory.borrow().clone()).await
+    }
+
     /// Returns how many logs went.
     pub async fn dispose(&self, disposal: Disposal) -> Result<usize> {
         self.failure.borrow().clone().map_or(Ok(()), Err)?;
+        if let Disposal::Obsolete(before) = disposal {
+            self.inventory.borrow_mut().files.retain(|&number, _| number >= before);
+            self.take_stock().await?;
+        }
         let logs = self.folder.list(!matches!(disposal, Disposal::Obsolete(_))).await?;
         let mut archive_bytes: u64 = logs.iter().filter(|log| log.archived).map(|log| log.size_bytes).sum();
         let (disk, mut count) = (&self.folder.disk, 0);

@@ -110,9 +110,9 @@ impl Inspector {
         }
     }
 
-    /// Whether the records are taken for batches, so that one which is not is a flaw. They are,
-    /// unless the file is a `MANIFEST`, none of the first 16 starts as a batch does, or none at all
-    /// is a sound batch.
+    /// Whether the records are taken for batches, so that one which is not is a flaw. They are if at least
+    /// half of the first 16 are sound batches, or beside a database if any of those starts as a batch does and
+    /// any record at all is one. A `MANIFEST`'s never are.
     pub fn holds_batches(&self) -> Result<bool> {
         Ok(block_on(self.plan(&Disk::blocking()))?.expects_batches)
     }
@@ -121,31 +121,41 @@ impl Inspector {
         let (folder, mut batches) = (self.folder(disk), self.batches);
         // Before the logs, so that it vouches for nothing that they do not show yet. A damaged one costs no record.
         let side = folder.read_side().await.or_else(|error| error.unless_damage().map(|()| None))?;
+        let inventory = folder.sound_inventory().await?;
         let logs = self.list(disk).await?;
+        let (has_database, mut is_certain) = (folder.has_database().await?, batches.is_some());
         for log in &logs {
             if batches.is_none() {
-                let first =
-                    Source::open(&folder, log, u64::MAX).await?.first_sequence(SAMPLE_RECORDS).await?;
-                batches = first.map(|sequence| sequence.is_some());
+                let [seen, alike, sound] =
+                    Source::open(&folder, log, u64::MAX).await?.sample(SAMPLE_RECORDS).await?;
+                // Any bytes can happen to be a batch, so without a database most of them must be.
+                batches = (seen > 0).then_some(if has_database { alike > 0 } else { 2 * sound >= seen });
+                is_certain = sound > 0;
             }
         }
         let is_log = |file: &LogFile| {
             numbered(&file.path.file_name().unwrap_or_default().to_string_lossy(), LOG).is_some()
         };
-        let side = side.filter(|_| self.file.as_ref().is_none_or(is_log)).unwrap_or_default();
+        let is_of_logs = self.file.as_ref().is_none_or(is_log);
+        let (side, inventory) =
+            if is_of_logs { (side.unwrap_or_default(), inventory) } else { Default::default() };
         let expects_batches = batches.unwrap_or(true);
-        let missing =
-            if self.is_directory() { find_missing(&folder, side, &logs).await? } else { Vec::new() };
+        let missing = if self.is_directory() {
+            find_missing(&folder, side, &inventory, &logs).await?
+        } else {
+            Vec::new()
+        };
         let plan = Plan {
             logs: logs.into(),
             missing: missing.into(),
             expects_batches,
             reports_gaps: expects_batches,
             side,
+            inventory,
             ..Plan::default()
         };
         // Other bytes can start as a batch does, and a wrong guess would take them all for damage.
-        if self.batches.is_none() && batches == Some(true) && !has_record(&folder, plan.clone()).await? {
+        if !is_certain && batches == Some(true) && !has_record(&folder, plan.clone()).await? {
             let plain = Plan { expects_batches: false, reports_gaps: false, ..plan.clone() };
             if has_record(&folder, plain.clone()).await? {
                 return Ok(plain);

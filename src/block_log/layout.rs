@@ -3,14 +3,15 @@
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use crate::disk::{Disk, Entry};
+use crate::disk::{Disk, Entry, File};
 use crate::error::Result;
+use crate::format::inventory::Inventory;
 use crate::format::rocksdb::side::Side;
 use crate::ids::LogNumber;
+use crate::store::{Kind, claim};
 
-/// RocksDB and LevelDB lock this file too, so a running database and galop keep each other out.
-pub(super) const LOCK_FILE: &str = "LOCK";
-pub(super) const SIDE_FILE: &str = "block-log.side";
+pub(super) const SIDE_FILE: &str = Kind::Blocks.sign();
+pub(super) const INVENTORY_FILE: &str = "block-log.inventory";
 pub(super) const LOG: &str = "log";
 /// A file of zeros that waits to become a log.
 pub(super) const SPARE: &str = "spare";
@@ -117,6 +118,51 @@ impl Folder {
 
     pub async fn read_side(&self) -> Result<Option<Side>> {
         self.disk.read_decoded(&self.path.join(SIDE_FILE), Side::decode).await
+    }
+
+    /// The inventory, unless a database has run since and disposed of logs by its own rules.
+    pub async fn read_inventory(&self) -> Result<Option<Inventory>> {
+        let Some(inventory) =
+            self.disk.read_decoded(&self.path.join(INVENTORY_FILE), Inventory::decode).await?
+        else {
+            return Ok(None);
+        };
+        let entries = self.disk.list(&self.path).await?;
+        // A database's files are numbered above all the logs that it finds. Whoever replaces the database
+        // deletes the side file.
+        let is_current = database_number(&entries) < inventory.files.keys().next_back().copied()
+            && entries.iter().any(|entry| entry.name == SIDE_FILE);
+        Ok(is_current.then_some(inventory))
+    }
+
+    /// As [`read_inventory`](Self::read_inventory). One that is damaged costs no record, so it counts as empty.
+    pub async fn sound_inventory(&self) -> Result<Inventory> {
+        self.read_inventory()
+            .await
+            .or_else(|error| error.unless_damage().map(|()| None))
+            .map(Option::unwrap_or_default)
+    }
+
+    /// Whether a database has its files here.
+    pub async fn has_database(&self) -> Result<bool> {
+        Ok(database_number(&self.disk.list(&self.path).await?).is_some())
+    }
+
+    /// Locks the directory, creating it if need be. Returns the folder through which to write it, and the lock.
+    pub async fn claim(&self) -> Result<(Self, File)> {
+        self.disk.create_directories(&self.path).await?;
+        let within = |disk: &Disk| Self { disk: disk.clone(), path: self.path.clone() };
+        // A database's directory gets its side file only once it is locked, and understood.
+        let found = async |disk: &Disk| {
+            // An inventory that has outlived its side file is of another time.
+            disk.remove(&self.path.join(INVENTORY_FILE)).await?;
+            if self.is_store().await? || self.has_database().await? {
+                return Ok(());
+            }
+            within(disk).write_side(Side::default()).await
+        };
+        let (disk, lock) = claim(&self.disk, &self.path, Kind::Blocks, found).await?;
+        Ok((within(&disk), lock))
     }
 
     pub async fn write_side(&self, side: Side) -> Result<()> {

@@ -1,13 +1,14 @@
 //! Logs that are provably lost.
 //!
-//! Log numbers may have gaps, so only the side file's run of consecutive numbers proves anything.
-//! Logs are disposed of oldest first and the last always stays, so none of the run may be absent
-//! above a live log, and its newest only if there is a later one.
+//! The inventory names the live logs. Without one, only the side file's run of consecutive numbers proves
+//! anything, since numbers may have gaps. Logs are disposed of oldest first and the last always stays, so
+//! none of the run may be absent above a live log, and its newest only if there is a later one.
 
 use std::ops::Range;
 
 use super::layout::{Folder, LOG, LogFile, database_number};
 use crate::error::{Error, Result};
+use crate::format::inventory::Inventory;
 use crate::format::rocksdb::side::Side;
 
 /// Consecutive logs that are lost.
@@ -17,15 +18,23 @@ pub(super) struct Missing {
     pub error: Error,
 }
 
-/// What `logs` lack, in order. They must have been listed after `side` was read.
-pub(super) async fn find_missing(folder: &Folder, side: Side, logs: &[LogFile]) -> Result<Vec<Missing>> {
-    let suspects = absent(side, logs);
+/// What `logs` lack, in order. They must have been listed after `side` and `inventory` were read.
+pub(super) async fn find_missing(
+    folder: &Folder,
+    side: Side,
+    inventory: &Inventory,
+    logs: &[LogFile],
+) -> Result<Vec<Missing>> {
+    let suspects = absent(side, inventory, logs);
     // A database that has run since disposes of logs by its own rules.
-    if suspects.is_empty() || database_number(&folder.disk.list(&folder.path).await?) >= Some(side.run_end) {
+    if suspects.is_empty()
+        || database_number(&folder.disk.list(&folder.path).await?) >= Some(side.run_end.max(1))
+    {
         return Ok(Vec::new());
     }
     // A listing beside a writer is not of one moment, and the first may have left out the archive.
-    let mut lost = absent(side, &folder.list(true).await?);
+    let logs = folder.list(true).await?;
+    let mut lost = absent(side, &folder.sound_inventory().await?, &logs);
     lost.retain(|numbers| suspects.iter().any(|suspect| suspect.contains(&numbers.start)));
     let missing = |numbers: Range<u64>| {
         let cause = match numbers.end - numbers.start - 1 {
@@ -37,7 +46,21 @@ pub(super) async fn find_missing(folder: &Folder, side: Side, logs: &[LogFile]) 
     Ok(lost.into_iter().map(missing).collect())
 }
 
-fn absent(Side { run_start, run_end, .. }: Side, logs: &[LogFile]) -> Vec<Range<u64>> {
+fn absent(side: Side, inventory: &Inventory, logs: &[LogFile]) -> Vec<Range<u64>> {
+    let is_absent = |number: &u64| logs.binary_search_by_key(number, |log| log.number.0).is_err();
+    let named =
+        inventory.files.keys().copied().filter(is_absent).map(|number| number..number.saturating_add(1));
+    let mut gaps: Vec<_> = named.chain(absent_from_run(side, logs)).collect();
+    gaps.sort_by_key(|gap| gap.start);
+    gaps.dedup_by(|later, earlier| {
+        let is_joined = later.start <= earlier.end;
+        earlier.end = if is_joined { earlier.end.max(later.end) } else { earlier.end };
+        is_joined
+    });
+    gaps
+}
+
+fn absent_from_run(Side { run_start, run_end, .. }: Side, logs: &[LogFile]) -> Vec<Range<u64>> {
     let numbers = logs.iter().skip_while(|log| log.archived).map(|log| log.number.0);
     let successors = numbers.clone().skip(1).chain([run_end]);
     let mut gaps: Vec<_> = numbers.zip(successors).map(|(log, next)| log.saturating_add(1)..next).collect();

@@ -27,6 +27,8 @@ pub struct Options {
     pub(super) recycle: usize,
     /// Stops on a full disk too, so that what is stored is a prefix of what was submitted.
     pub(crate) stop_when_full: bool,
+    /// Has the open count the live logs' records. It reads only the logs that no earlier open has counted.
+    pub(crate) counts_records: bool,
 }
 
 impl Default for Options {
@@ -45,12 +47,13 @@ impl Default for Options {
             archive: false,
             recycle: 0,
             stop_when_full: false,
+            counts_records: false,
         }
     }
 }
 
 impl Options {
-    crate::commit::common_options!();
+    crate::store::common_options!();
 
     /// A new log starts once the last is this long: 64 MiB by default.
     pub fn log_bytes(mut self, size_bytes: u64) -> Self {

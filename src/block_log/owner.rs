@@ -8,19 +8,21 @@ use bytes::Bytes;
 use super::cursor::Plan;
 use super::disposal::{DRAFT_FILE, Disposal, Files};
 use super::event::{Position, Record};
-use super::layout::{Folder, LOG, SPARE};
+use super::layout::{Folder, INVENTORY_FILE, LOG, SPARE};
 use super::numbering::Numbering;
 use super::options::Options;
-use super::recovery::{End, cut_tail, recover};
+use super::recovery::{End, count_records, cut_tail, recover};
 use super::request::{Request, Status, Waiter};
 use super::stager::{Encoding, Stager, number};
-use crate::commit::{self, Appender, Background, Commit, Feed, Lends, Reply, Tail, flush};
+use crate::commit::{self, Appender, Commit, Feed, Lends, Reply, flush};
 use crate::disk::Access;
 use crate::error::{Error, Result};
+use crate::format::inventory::Held;
 use crate::format::rocksdb::batch::{self, Operation, WriteBatch};
 use crate::format::rocksdb::fragment::PLAIN_HEADER_BYTES;
 use crate::format::rocksdb::side::Side;
 use crate::ids::{LogNumber, Sequence};
+use crate::store::{Background, InventoryFile, Tail};
 
 /// How far the last log is from being sealed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,9 +58,18 @@ pub(super) struct Owner {
 
 impl Owner {
     pub async fn open(folder: Folder, options: Options) -> Result<Self> {
-        let recovered = recover(&folder, options.first_sequence.map(|first| first.0.max(1))).await?;
+        let mut recovered = recover(&folder, options.first_sequence.map(|first| first.0.max(1))).await?;
         folder.disk.remove(&folder.path.join(DRAFT_FILE)).await.or_else(Error::unless_shortage)?;
+        if options.counts_records && recovered.damage.is_none() {
+            count_records(&folder, &mut recovered.inventory).await?;
+        }
+        let stored = folder.read_inventory().await.unwrap_or_default();
+        // The inventory of a damaged store is evidence. It stays as it is but for the logs that are disposed of.
+        let inventory =
+            if recovered.damage.is_some() { stored.clone().unwrap_or_default() } else { recovered.inventory };
         let files = Files {
+            inventory: inventory.into(),
+            inventory_file: InventoryFile::new(folder.disk.clone(), folder.path.join(INVENTORY_FILE), stored),
             folder,
             archives: options.archive,
             spare_limit: options.recycle,
@@ -111,8 +122,19 @@ impl Owner {
         error
     }
 
+    /// How many records the live logs had at the open, if [`Options::counts_records`] is set.
+    pub fn counted_records(&self) -> u64 {
+        self.files.inventory.borrow().files.values().filter_map(|held| held.tally).sum()
+    }
+
     /// Trims the last log, and saves its length and the sequence. Nothing may be staged.
     async fn finish_log(&mut self) -> Result<()> {
+        self.trim_log().await?;
+        self.files.take_stock().await
+    }
+
+    /// As [`finish_log`](Self::finish_log), leaving the inventory to be saved.
+    async fn trim_log(&mut self) -> Result<()> {
         let folder = &self.files.folder;
         let mut side =
             Side { next_sequence: self.durable_sequence.unwrap_or(0), ..self.side.unwrap_or_default() };
@@ -123,6 +145,7 @@ impl Owner {
                 _ => cut_tail(folder, &folder.file(end.number, LOG), end.offset).await?,
             }
             *stage = Stage::Finished;
+            self.files.inventory.borrow_mut().files.entry(end.number).or_default().end = end.offset;
             side =
                 Side { finished_number: end.number, finished_bytes: end.offset, ..side.with_log(end.number) };
         }
@@ -139,7 +162,7 @@ impl Owner {
 
     /// Finishes the last log and creates the next. Nothing may be staged.
     async fn start_log(&mut self) -> Result<End> {
-        self.finish_log().await?;
+        self.trim_log().await?;
         let (folder, number) = (&self.files.folder, self.next_number);
         let next_number =
             number.checked_add(1).ok_or_else(|| Error::invalid("the store has run out of log numbers"))?;
@@ -151,7 +174,9 @@ impl Owner {
         folder.disk.sync_parent(&path).await.map_err(Error::into_stopped)?;
         let end = End { number, offset: 0 };
         (self.last, self.next_number) = (Some((end, Stage::Growing)), next_number);
+        self.files.inventory.borrow_mut().files.insert(number, Held::default());
         // So that its loss shows even if it is never finished. A full disk need not wait for that.
+        self.files.take_stock().await.or_else(Error::unless_shortage)?;
         self.save_side(self.side.unwrap_or_default().with_log(number))
             .await
             .or_else(Error::unless_shortage)?;
@@ -308,7 +333,7 @@ impl Owner {
         (plan.from_sequence, plan.expects_batches) = (from_sequence, from_sequence.is_some());
         plan.reports_gaps = plan.expects_batches;
         let last_number = self.last.map_or(self.next_number - 1, |(end, _)| end.number);
-        plan.side = self.side.unwrap_or_default();
+        (plan.side, plan.inventory) = (self.side.unwrap_or_default(), files.inventory.borrow().clone());
         if let Some((end, _)) = self.last.filter(|_| self.damage.is_none()) {
             (plan.side.finished_number, plan.side.finished_bytes) = (end.number, end.offset);
             plan.limit = Some(end.offset);

@@ -22,7 +22,7 @@ impl Files {
 
     async fn feed(&self, mut plan: Plan, last_number: u64, feed: &mut Feed<Record>) -> Result<()> {
         let logs = self.folder.list(plan.from_sequence.is_some()).await?;
-        plan.missing = find_missing(&self.folder, plan.side, &logs).await?.into();
+        plan.missing = find_missing(&self.folder, plan.side, &plan.inventory, &logs).await?.into();
         plan.logs = logs.into_iter().filter(|log| log.number.0 <= last_number).collect();
         plan.limit = plan.limit.filter(|_| plan.logs.back().is_some_and(|log| log.number.0 == last_number));
         let mut cursor = Cursor::new(self.folder.clone(), plan);

@@ -10,6 +10,7 @@ use super::numbering::Numbering;
 use crate::commit::GROUP_LIMIT_BYTES;
 use crate::disk::{Access, Window};
 use crate::error::{Error, Result};
+use crate::format::inventory::{Held, Inventory};
 use crate::format::rocksdb::side::Side;
 
 /// A log's number, and where its records end.
@@ -35,11 +36,17 @@ pub(super) struct Recovered {
     /// The sequence that the next record must have, if a replay is stopped until that comes.
     pub resumes_at: Option<u64>,
     pub spares: Vec<u64>,
+    /// The live logs. All but the last end where it says.
+    pub inventory: Inventory,
 }
 
 pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Result<Recovered> {
     let (side, entries) = (folder.read_side().await?, folder.disk.list(&folder.path).await?);
-    let logs = folder.list(true).await?;
+    let (known, logs) = (folder.sound_inventory().await?, folder.list(true).await?);
+    // Of a log from before the inventory, only its existence is known.
+    let held = |log: &LogFile| (log.number.0, known.files.get(&log.number.0).copied().unwrap_or_default());
+    let inventory =
+        Inventory { is_growing: false, files: logs.iter().filter(|log| !log.archived).map(held).collect() };
     if logs.iter().any(|log| log.archived) {
         folder.disk.sync_directory(&folder.archive()).await?;
     }
@@ -58,6 +65,7 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
         next_sequence: current_side.map(|side| side.next_sequence).filter(|&next| next > 0),
         numbering: Numbering::default(),
         resumes_at: None,
+        inventory,
         spares: entries.iter().filter_map(|entry| numbered(&entry.name, SPARE)).collect(),
     };
     for (index, log) in logs.iter().rev().enumerate() {
@@ -70,12 +78,14 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
         }
         // Opening it for writing waits for any write of the last process, so that comes first.
         let file = folder.disk.open(&log.path, if is_last { Access::Write } else { Access::Read }).await?;
-        let found = read(folder, log, side.unwrap_or_default()).await?;
+        let found = read(folder, log, side.unwrap_or_default(), &known).await?;
         recovered.next_sequence = recovered.next_sequence.max(found.next_sequence);
         recovered.numbering = found.numbering;
         if is_last {
             recovered.last = Some(End { number: log.number.0, offset: found.end });
             recovered.damage = found.damage;
+            let held = Held { end: found.end, tally: Some(found.records), ..Held::default() };
+            recovered.inventory.files.insert(log.number.0, held);
             // Only the last group can have been left unsynced.
             if side.is_none_or(|side| side.finished_number != log.number.0) {
                 file.rewrite(found.last_offset.unwrap_or(0).saturating_sub(GROUP_LIMIT_BYTES), found.end)
@@ -114,8 +124,14 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     // A replay that has stopped resumes only at a log that continues its sequence.
     let continued = stop.take_if(|(next, _)| next.is_some() && *next == recovered.next_sequence);
     recovered.resumes_at = continued.and_then(|(next, _)| next);
-    let missing = find_missing(folder, side.unwrap_or_default(), &logs).await?.into_iter().next();
-    recovered.damage = recovered.damage.or(stop.map(|(_, error)| error)).or(missing.map(|it| it.error));
+    let missing = find_missing(folder, side.unwrap_or_default(), &known, &logs).await?.into_iter().next();
+    let is_short =
+        |log: &&LogFile| known.files.get(&log.number.0).is_some_and(|held| log.size_bytes < held.end);
+    let short = logs.iter().find(is_short);
+    let short =
+        short.map(|log| Error::damaged(&log.path, log.size_bytes, None, "records are missing from the end"));
+    recovered.damage =
+        recovered.damage.or(stop.map(|(_, error)| error)).or(missing.map(|it| it.error)).or(short);
     Ok(recovered)
 }
 
@@ -137,9 +153,20 @@ pub(super) async fn replay(
     Ok((cursor.numbering, stop))
 }
 
+/// Fills in the number of records of each live log for which `inventory` lacks it.
+pub(super) async fn count_records(folder: &Folder, inventory: &mut Inventory) -> Result<()> {
+    for log in folder.list(false).await? {
+        if let Some(held) = inventory.files.get_mut(&log.number.0).filter(|held| held.tally.is_none()) {
+            held.tally = Some(read(folder, &log, Side::default(), &Inventory::default()).await?.records);
+        }
+    }
+    Ok(())
+}
+
 #[derive(Default)]
 struct Found {
     end: u64,
+    records: u64,
     /// Where the last record starts, if there is any.
     last_offset: Option<u64>,
     next_sequence: Option<u64>,
@@ -147,13 +174,16 @@ struct Found {
     damage: Option<Error>,
 }
 
-async fn read(folder: &Folder, log: &LogFile, side: Side) -> Result<Found> {
-    let mut cursor =
-        Cursor::new(folder.clone(), Plan { logs: [log.clone()].into(), side, ..Plan::default() });
+async fn read(folder: &Folder, log: &LogFile, side: Side, inventory: &Inventory) -> Result<Found> {
+    let mut cursor = Cursor::new(
+        folder.clone(),
+        Plan { logs: [log.clone()].into(), side, inventory: inventory.clone(), ..Plan::default() },
+    );
     let mut found = Found::default();
     while let Some(item) = cursor.next_record().await {
         match item {
             Ok(record) => {
+                found.records += 1;
                 found.last_offset = Some(record.position.offset);
                 found.next_sequence = found.next_sequence.max(cursor.numbering.next);
             }

@@ -8,13 +8,17 @@ use std::path::{Path, PathBuf};
 use super::cursor::{Cursor, Plan};
 use super::event::{Dropped, Event, Loss};
 use super::inspector::Inspector;
-use super::layout::{Folder, LOCK_FILE, LOG, LogFile, SIDE_FILE};
+use super::layout::{Folder, INVENTORY_FILE, LOG, LogFile, SIDE_FILE};
+use super::numbering::Numbering;
 use super::recovery::replay;
 use super::survey::survey;
 use crate::disk::{Access, Disk, File, Spool};
 use crate::error::{Error, Result};
-use crate::format::rocksdb::fragment::{Framer, Kind};
+use crate::format::inventory::Held;
+use crate::format::rocksdb::batch::WriteBatch;
+use crate::format::rocksdb::fragment::{Framer, Kind, RECYCLABLE_HEADER_BYTES};
 use crate::format::rocksdb::side::Side;
+use crate::format::rocksdb::{BLOCK_BYTES, pebble};
 use crate::runtime::block_on;
 
 /// Finds what is wrong with a directory's logs, live and archived, and mends it. Its calls block.
@@ -51,7 +55,7 @@ pub enum RepairStep {
         /// What is wrong.
         cause: Error,
     },
-    /// Remove galop's side file, which the next open writes again.
+    /// Remove galop's side file or inventory, which the next open writes again.
     #[non_exhaustive]
     RemoveSide {
         /// What is wrong with it.
@@ -112,18 +116,37 @@ impl<'a> Repair<'a> {
             return Err(Error::NotFound { what: "directory of block logs", path: self.directory });
         }
         view = self.batches.into_iter().fold(view, Inspector::batches);
-        let (folder, mut steps) = (view.folder(disk), Vec::new());
-        let _lock = if apply { Some(disk.lock_directory(&folder.path, LOCK_FILE).await?) } else { None };
-        if let Err(cause) = folder.read_side().await {
+        // Whatever cannot be understood is refused before anything is changed, even the lock file created.
+        let mut plan = view.plan(disk).await?;
+        if self.batches.is_none() && plan.expects_batches {
+            check_all_are_batches(&view.folder(disk), plan.clone()).await?;
+        }
+        let claimed = if apply { Some(view.folder(disk).claim().await?) } else { None };
+        let (folder, mut steps) =
+            (claimed.as_ref().map_or_else(|| view.folder(disk), |(it, _lock)| it.clone()), Vec::new());
+        let disk = &folder.disk;
+        if apply {
+            plan = view.plan(disk).await?;
+        }
+        view = view.batches(plan.expects_batches);
+        let Plan { logs, missing, side, mut inventory, .. } = plan;
+        let flaws = [
+            (SIDE_FILE, folder.read_side().await.err()),
+            (INVENTORY_FILE, folder.read_inventory().await.err()),
+        ];
+        for (name, cause) in flaws.into_iter().filter_map(|(name, cause)| Some((name, cause?))) {
             cause.clone().unless_damage()?;
             if apply {
-                disk.move_aside(&folder.path.join(SIDE_FILE), "damaged").await?;
+                disk.move_aside(&folder.path.join(name), "damaged").await?;
+                // The inventory counts only beside a side file.
+                folder.write_side(side).await?;
             }
             steps.push(RepairStep::RemoveSide { cause });
         }
-        let Plan { logs, missing, side, .. } = view.plan(disk).await?;
         if let Some(last) = missing.back().filter(|_| apply) {
-            folder.write_side(Side { run_start: last.numbers.end, ..side }).await?;
+            inventory.files.retain(|number, _| !missing.iter().any(|lost| lost.numbers.contains(number)));
+            disk.replace(&folder.path.join(INVENTORY_FILE), inventory.encode()).await?;
+            folder.write_side(Side { run_start: last.numbers.end.max(side.run_start), ..side }).await?;
         }
         for lost in missing {
             steps.push(RepairStep::Forget { path: folder.file(lost.numbers.start, LOG), cause: lost.error });
@@ -171,7 +194,56 @@ impl fmt::Debug for Repair<'_> {
     }
 }
 
+/// Refuses logs with a record that passes its checksum and is no batch. It may be a plain record, or a batch
+/// of a newer database, and only the caller can say that it is to be dropped.
+async fn check_all_are_batches(folder: &Folder, plan: Plan) -> Result<()> {
+    let mut cursor =
+        Cursor::new(folder.clone(), Plan { expects_batches: false, reports_gaps: false, ..plan });
+    let mut numbering = Numbering::default();
+    while let Some(item) = cursor.next_record().await {
+        let record = match item {
+            Ok(record) => record,
+            Err(error) => {
+                error.unless_damage()?;
+                continue;
+            }
+        };
+        let flaw = match WriteBatch::parse(record.data.clone()) {
+            Ok(batch) if numbering.advance(&batch) => continue,
+            Ok(_) => "the batch ends before the one before it",
+            Err(_)
+                if let Some(source) =
+                    cursor.source.as_ref().filter(|_| pebble::is_own_batch(&record.data)) =>
+            {
+                return Err(source.of_pebble());
+            }
+            Err(flaw) => flaw,
+        };
+        let cause = format!(
+            "the record at offset {} passes its checksum, but {flaw}; give `--records plain` to keep such records, or \
+             `--records batches` to drop them",
+            record.position.offset
+        );
+        return Err(Error::Mismatch { path: record.path.to_path_buf(), cause });
+    }
+    Ok(())
+}
+
+/// The length to which a log of `old_bytes` is padded with zeros, if its records now end at `end`.
+fn padded_bytes(end: u64, old_bytes: u64) -> u64 {
+    let size_bytes = end.max(old_bytes);
+    // RocksDB takes fewer zeros than a header at the end of a file for a torn record.
+    let in_last_block = (size_bytes - end).min(size_bytes % BLOCK_BYTES);
+    match (1..RECYCLABLE_HEADER_BYTES as u64).contains(&in_last_block) {
+        true => padded_bytes(end, size_bytes + 1),
+        false => size_bytes,
+    }
+}
+
 async fn rewrite(folder: &Folder, log: &LogFile, all: &Plan) -> Result<()> {
+    let (mut inventory, path) = (folder.sound_inventory().await?, folder.path.join(INVENTORY_FILE));
+    let (mut held, old) =
+        (Held { tally: Some(0), ..Held::default() }, inventory.files.get(&log.number.0).copied());
     let (disk, is_sealed) = (&folder.disk, all.logs.back() != Some(log));
     let mut cursor =
         Cursor::new(folder.clone(), Plan { logs: [log.clone()].into(), is_sealed, ..all.clone() });
@@ -186,9 +258,14 @@ async fn rewrite(folder: &Folder, log: &LogFile, all: &Plan) -> Result<()> {
                 stored.resize(framer.stored_bytes(out.end(), record.data.len()), 0);
                 framer.encode(out.end(), &record.data, &mut stored);
                 out.write(&stored).await?;
+                held.tally = held.tally.map(|count| count + 1);
             }
         }
-        out.finish().await?;
+        held.end = out.finish().await?;
+        // A `MANIFEST` may have the log's length, and its database does not open if the log is shorter.
+        if folder.has_database().await? {
+            draft.set_len(padded_bytes(held.end, log.size_bytes.max(old.map_or(0, |old| old.end)))).await?;
+        }
         // The side file must never vouch for more than the log has.
         match all.side {
             side if side.finished_number == log.number.0 => {
@@ -197,5 +274,10 @@ async fn rewrite(folder: &Folder, log: &LogFile, all: &Plan) -> Result<()> {
             _ => Ok(()),
         }
     };
-    disk.replace_with(&log.path, fill).await
+    disk.replace_with(&log.path, fill).await?;
+    if old.is_some() {
+        inventory.files.insert(log.number.0, held);
+        disk.replace(&path, inventory.encode()).await?;
+    }
+    Ok(())
 }

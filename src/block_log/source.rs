@@ -11,10 +11,10 @@ use super::layout::{Folder, LogFile};
 use crate::commit::GROUP_LIMIT_BYTES;
 use crate::disk::{Access, Window};
 use crate::error::{Error, Result};
-use crate::format::rocksdb::batch;
+use crate::format::rocksdb::batch::{self, WriteBatch};
 use crate::format::rocksdb::decoder::{Class, Decoder, Flaw, Item};
-use crate::format::rocksdb::fragment::{Header, RECYCLABLE_HEADER_BYTES};
-use crate::format::rocksdb::{BLOCK_BYTES, compression, left_in_block};
+use crate::format::rocksdb::fragment::{Header, Kind, RECYCLABLE_HEADER_BYTES};
+use crate::format::rocksdb::{BLOCK_BYTES, compression, left_in_block, pebble};
 
 pub(super) struct Source {
     pub path: Arc<Path>,
@@ -22,6 +22,17 @@ pub(super) struct Source {
     pub window: Window,
     pub decoder: Decoder,
     reread_at: Option<u64>,
+}
+
+/// Whether a file's first block is text. A log's is not: it has a type, a length and a checksum in it.
+fn is_text(block: &[u8]) -> bool {
+    let is_control = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace() && *byte != 0x1b;
+    // The block may end within a character, and so may a log that was cut within its first checksum.
+    let is_utf8 = std::str::from_utf8(block).err().is_none_or(|error| error.error_len().is_none());
+    block.len() > 5
+        && is_utf8
+        && !block.iter().any(is_control)
+        && !Header::decode(block).is_some_and(|it| it.covers(block))
 }
 
 impl Source {
@@ -35,7 +46,42 @@ impl Source {
         };
         let (path, number) = (file.path().into(), log.number.0);
         let decoder = Decoder::new(Some(number).filter(|&number| number > 0));
-        Ok(Self { path, number, window: Window::open_up_to(file, limit).await?, decoder, reread_at: None })
+        let mut source =
+            Self { path, number, window: Window::open_up_to(file, limit).await?, decoder, reread_at: None };
+        let block = source.window.get(0, BLOCK_BYTES as usize).await?;
+        if pebble::starts_with_fragment(&block) {
+            return Err(source.of_pebble());
+        }
+        if is_text(&block) {
+            return Err(Error::Mismatch {
+                path: source.path.to_path_buf(),
+                cause: "it is a text file, not a block log".into(),
+            });
+        }
+        Ok(source)
+    }
+
+    pub fn of_pebble(&self) -> Error {
+        let cause =
+            "it is a log of Pebble, whose format galop does not read beyond what it shares with RocksDB";
+        Error::Mismatch { path: self.path.to_path_buf(), cause: cause.into() }
+    }
+
+    /// Of the next `records` records, how many there are, how many start as a batch does, and how many are one.
+    pub async fn sample(&mut self, records: usize) -> Result<[usize; 3]> {
+        let [mut seen, mut alike, mut batches] = [0; 3];
+        while seen < records {
+            match self.next().await? {
+                Item::Record { data, .. } => {
+                    seen += 1;
+                    alike += usize::from(batch::header(&data).is_ok());
+                    batches += usize::from(pebble::is_own_batch(&data) || WriteBatch::parse(data).is_ok());
+                }
+                Item::End => break,
+                _ => {}
+            }
+        }
+        Ok([seen, alike, batches])
     }
 
     pub async fn next(&mut self) -> Result<Item> {
@@ -52,21 +98,17 @@ impl Source {
         }
     }
 
-    /// The sequence of the first of the next `records` records that may be a batch. `None` if the
-    /// log has no more records, and `Some(None)` if those are no batches.
-    pub async fn first_sequence(&mut self, records: usize) -> Result<Option<Option<u64>>> {
-        let mut seen = 0;
-        while seen < records {
+    /// The sequence of the next record, if there is one and it starts as a batch does.
+    pub async fn first_sequence(&mut self) -> Result<Option<u64>> {
+        loop {
             match self.next().await? {
-                Item::Record { data, .. } => match batch::header(&data) {
-                    Ok((sequence, _)) => return Ok(Some(Some(sequence))),
-                    Err(_) => seen += 1,
-                },
-                Item::End => break,
+                Item::Record { data, .. } => {
+                    return Ok(batch::header(&data).ok().map(|(sequence, _)| sequence));
+                }
+                Item::End => return Ok(None),
                 _ => {}
             }
         }
-        Ok((seen > 0).then_some(None))
     }
 
     /// What a flaw looks like, by the bytes of this file alone.
@@ -74,6 +116,11 @@ impl Source {
         let suspect = flaw.suspect.clone();
         if suspect.is_empty() {
             return Ok(if flaw.class == Class::Ignorable { Loss::Ignorable } else { Loss::Damage });
+        }
+        // A torn write leaves a header as it was written, or zero.
+        let first = Header::decode(&self.window.get(suspect.start, RECYCLABLE_HEADER_BYTES).await?);
+        if suspect.start == 0 && first.is_some_and(|header| matches!(header.kind, Kind::Unknown(1..))) {
+            return Ok(Loss::Damage);
         }
         let is_cut = flaw.class == Class::Cut && suspect.end > self.window.len();
         if flaw.is_whole {

@@ -11,20 +11,19 @@ use bytes::Bytes;
 use super::Reader;
 use super::disposal::Disposal;
 use super::event::Position;
-use super::layout::{Folder, LOCK_FILE};
+use super::layout::Folder;
 use super::options::Options;
 use super::owner::Owner;
 use super::request::{Request, Status};
 use super::stager::Stager;
-use crate::commit::{
-    Closing, Lender, Mailbox, Payload, Pending, Placed, Reply, Shortcut, drive, mailbox, reply,
-};
+use crate::commit::{Lender, Mailbox, Payload, Pending, Placed, Reply, Shortcut, drive, mailbox, reply};
 use crate::disk::{Access, absolute};
 use crate::error::{Error, Result};
 use crate::format::rocksdb::batch::{OPERATION_LIMIT, Operation, TOO_MANY_OPERATIONS, WriteBatch};
 use crate::format::rocksdb::fragment::RECYCLABLE_HEADER_BYTES;
 use crate::ids::{LogNumber, Sequence};
 use crate::runtime::{Core, Engine, IoMode, Task};
+use crate::store::Closing;
 
 /// A directory of numbered logs, open for writing. One process at a time can hold it.
 ///
@@ -41,6 +40,8 @@ struct Shared {
     engine: Engine,
     core: Core,
     max_record_bytes: usize,
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the command numbers plain records"))]
+    counted_records: u64,
     mailbox: Mailbox<Request>,
     shortcut: Shortcut<Stager>,
     /// Last, so that the mailbox is closed before its drop waits.
@@ -212,6 +213,12 @@ impl Store {
         self.0.core.spawn(|_| task(store))
     }
 
+    /// How many records the live logs had at the open, if the options asked for that.
+    #[cfg(feature = "cli")]
+    pub(crate) fn counted_records(&self) -> u64 {
+        self.0.counted_records
+    }
+
     /// The store's directory, as an absolute path.
     pub fn directory(&self) -> &Path {
         &self.0.directory
@@ -252,7 +259,7 @@ async fn run(folder: Folder, engine: Engine, core: Core, options: Options, opene
         if !options.create && !folder.is_store().await? {
             return Err(Error::NotFound { what: "block log", path: folder.path });
         }
-        let lock = folder.disk.lock_directory(&folder.path, LOCK_FILE).await?;
+        let (folder, lock) = folder.claim().await?;
         let io_mode = engine.io_mode(folder.disk.open_direct(lock.path(), Access::Read).await?.is_direct());
         Ok((Box::pin(Owner::open(folder, options)).await?, lock, io_mode))
     };
@@ -261,6 +268,7 @@ async fn run(folder: Folder, engine: Engine, core: Core, options: Options, opene
         Err(error) => return opened.send(Err(error)),
     };
     let ((closed, closing), shortcut) = (Closing::new(), Shortcut::new(&engine));
+    let counted_records = owner.counted_records();
     let mut lender = Lender::new(owner, shortcut.clone());
     opened.send(Ok(Store(Arc::new(Shared {
         directory,
@@ -268,6 +276,7 @@ async fn run(folder: Folder, engine: Engine, core: Core, options: Options, opene
         engine,
         core,
         max_record_bytes,
+        counted_records,
         mailbox,
         shortcut,
         closing,

@@ -54,7 +54,7 @@ pub(super) async fn survey(
         sequences: None,
     };
     let mut report = Verification { logs: plan.logs.iter().map(blank).collect(), ..Verification::default() };
-    if let Err(error) = folder.read_side().await {
+    for error in [folder.read_side().await.err(), folder.read_inventory().await.err()].into_iter().flatten() {
         report.problems.push(error.clone());
         error.unless_damage()?;
     }

@@ -12,7 +12,7 @@ use indicatif::{HumanBytes, ProgressBar};
 use super::args::AppendArgs;
 use super::failure::{Failure, Outcome};
 use super::output::{counted, message, printing, progress, seconds};
-use crate::{Result, block_on};
+use crate::{Error, Result, block_on};
 
 const READ_BYTES: usize = 256 << 10;
 const BATCH_LIMIT_LINES: usize = 4096;
@@ -126,24 +126,26 @@ impl Lines {
     /// Appends every line and prints the summary, also after a failure.
     ///
     /// `submit` queues a batch and returns the future of its ids. Once one batch has failed, the log
-    /// must refuse those after it, so that what is stored is always a prefix of the input.
+    /// must refuse those after it, so that what is stored is always a prefix of the input. A part of
+    /// the failed batch may be stored, so `stored_ids` is then asked for the ids of all that this run stored.
     pub fn append<P>(
         mut self,
         acks: bool,
         target: &str,
+        stored_ids: impl FnOnce() -> Result<Range<u64>>,
         mut submit: impl FnMut(Vec<Bytes>) -> Result<P> + Send + 'static,
     ) -> Outcome
     where
         P: Future<Output = Result<Range<u64>>> + Send + 'static,
     {
         let bar = if acks || self.is_typed { ProgressBar::hidden() } else { progress(self.size_bytes) };
-        let (queue, queued) = mpsc::sync_channel::<Outcome<(P, u64)>>(BATCHES_IN_FLIGHT);
+        let (queue, queued) = mpsc::sync_channel::<Outcome<(P, Vec<u64>)>>(BATCHES_IN_FLIGHT);
         // A thread of its own, so that acknowledgements and failures need not wait for more input.
         std::thread::spawn(move || {
             let mut next = || {
                 let batch = self.next_batch()?;
-                let size_bytes = batch.iter().map(|line| line.len() as u64).sum();
-                Ok(if batch.is_empty() { None } else { Some((submit(batch)?, size_bytes)) })
+                let sizes = batch.iter().map(|line| line.len() as u64).collect();
+                Ok(if batch.is_empty() { None } else { Some((submit(batch)?, sizes)) })
             };
             while let Some(item) = next().transpose() {
                 let has_failed = item.is_err();
@@ -155,13 +157,25 @@ impl Lines {
 
         let (started, mut all_ids, mut total_bytes) = (Instant::now(), None::<Range<u64>>, 0);
         let outcome = printing(|out| {
-            let mut is_heard = acks;
+            let (mut is_heard, mut stored_ids) = (acks, Some(stored_ids));
             for item in queued {
-                let (pending, size_bytes) = item?;
-                let ids = block_on(pending)?;
-                all_ids = Some(all_ids.as_ref().map_or(ids.start, |all| all.start)..ids.end);
-                total_bytes += size_bytes;
-                bar.inc(size_bytes + ids.end - ids.start);
+                let (pending, sizes) = item?;
+                let (ids, failure) = match (block_on(pending), stored_ids.take()) {
+                    (Ok(ids), unasked) => {
+                        stored_ids = unasked;
+                        (ids, None)
+                    }
+                    (Err(error), ask) => {
+                        let stored = ask.and_then(|ask| ask().ok()).unwrap_or_default();
+                        (all_ids.as_ref().map_or(stored.start, |all| all.end)..stored.end, Some(error))
+                    }
+                };
+                if !ids.is_empty() {
+                    all_ids = Some(all_ids.as_ref().map_or(ids.start, |all| all.start)..ids.end);
+                    let size_bytes: u64 = sizes.iter().take((ids.end - ids.start) as usize).sum();
+                    total_bytes += size_bytes;
+                    bar.inc(size_bytes + ids.end - ids.start);
+                }
                 if is_heard {
                     match ids
                         .into_iter()
@@ -173,6 +187,9 @@ impl Lines {
                         Err(Failure::ClosedPipe) => is_heard = false,
                         written => written?,
                     }
+                }
+                if let Some(error) = failure {
+                    return Err(explain(error));
                 }
             }
             Ok(())
@@ -187,4 +204,16 @@ impl Lines {
         ));
         outcome
     }
+}
+
+/// An append's failure, with what the user must know before trying again.
+fn explain(error: Error) -> Failure {
+    let cause = if let Error::Stopped { cause } = &error { cause } else { &error };
+    Failure::Failed(match cause {
+        Error::Damaged(_) | Error::Gap { .. } => format!("{error}; `galop repair` says how to go on"),
+        Error::Io { .. } => {
+            format!("{error}; some more lines may have been stored, so look before you resume")
+        }
+        _ => error.to_string(),
+    })
 }

@@ -232,8 +232,12 @@ impl<O: Lends> Owner for Lender<O> {
         }
     }
 
-    /// Ready after a failure, be it of a caller's write or of the zeros that the core is writing.
+    /// Ready for the owner's own news, and after a failure, be it of a caller's write or of the zeros
+    /// that the core is writing.
     fn poll_news(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        if self.owner.poll_news(context).is_ready() {
+            return Poll::Ready(());
+        }
         let Some(appender) = self.owner.appender().filter(|_| self.is_lent) else { return Poll::Pending };
         appender.poll_zeroing(context);
         let mut locked = self.shortcut.0.lock();
@@ -244,5 +248,6 @@ impl<O: Lends> Owner for Lender<O> {
 
     async fn catch_up(&mut self) {
         self.recall().await;
+        self.owner.catch_up().await;
     }
 }

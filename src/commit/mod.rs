@@ -7,35 +7,27 @@
 //! forms the next group.
 
 mod appender;
-mod background;
 mod buffer;
-mod closing;
 mod committer;
 mod driver;
 mod gather;
 pub(crate) mod journal;
 mod lending;
 mod mailbox;
-mod options;
 mod payload;
 mod pending;
 mod placed;
 mod reader;
-mod supervisor;
-mod tail;
 #[cfg(test)]
 mod tests;
 mod zeroing;
 
 pub(crate) use appender::{Appender, Commit};
-pub(crate) use background::Background;
 pub(crate) use buffer::{GROUP_LIMIT_BYTES, GroupBuffer};
-pub(crate) use closing::Closing;
 pub(crate) use committer::Start;
 pub(crate) use driver::{Owner, drive, flush};
 pub(crate) use lending::{Lender, Lends, Room, Shortcut, Stager};
 pub(crate) use mailbox::{Inbox, Mailbox, Requesting, mailbox};
-pub(crate) use options::common_options;
 pub use payload::Payload;
 pub(crate) use payload::from_payloads;
 pub use pending::Pending;
@@ -43,5 +35,3 @@ pub(crate) use pending::{Reply, reply};
 pub(crate) use placed::Placed;
 pub(crate) use reader::Feed;
 pub use reader::Reader;
-pub(crate) use supervisor::{Turns, supervise};
-pub(crate) use tail::Tail;

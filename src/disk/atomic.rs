@@ -14,6 +14,12 @@ use crate::error::{Error, Result};
 impl Disk {
     /// Creates a directory and any missing parents.
     pub async fn create_directories(&self, path: &Path) -> Result<()> {
+        self.create_directories_as(path, false).await
+    }
+
+    /// As [`create_directories`](Self::create_directories). If the last is new and `is_private`, it is
+    /// closed to other users.
+    pub async fn create_directories_as(&self, path: &Path, is_private: bool) -> Result<()> {
         let mut missing = Vec::new();
         for ancestor in path.ancestors().filter(|ancestor| !ancestor.as_os_str().is_empty()) {
             if self.stat(ancestor).await?.is_some() {
@@ -27,7 +33,7 @@ impl Disk {
             missing.push(ancestor);
         }
         for directory in missing.into_iter().rev() {
-            match self.backend.create_directory(directory).await {
+            match self.backend.create_directory(directory, is_private && directory == path).await {
                 Err(cause) if cause.kind() != io::ErrorKind::AlreadyExists => {
                     return Err(Error::io("create", directory, cause));
                 }
@@ -66,21 +72,26 @@ impl Disk {
         self.publish(&self.open(draft, Access::Create).await?, path, fill).await
     }
 
-    /// Creates a directory if it is absent, and keeps other writers out of it while the result lives.
-    pub async fn lock_directory(&self, directory: &Path, lock_name: &str) -> Result<File> {
-        self.create_directories(directory).await?;
-        let lock = self.open(&directory.join(lock_name), Access::Create).await?;
-        lock.lock()?;
-        // The last process may have died with names, or their removal, unsynced.
-        self.sync_directory(directory).await?;
-        Ok(lock)
+    /// Opens a file and keeps other writers out of it while the result lives.
+    pub async fn open_locked(&self, path: &Path, access: Access) -> Result<File> {
+        const ATTEMPTS: usize = 4;
+        for _ in 0..ATTEMPTS {
+            let file = self.open(path, access).await?;
+            file.lock().await?;
+            // The last holder may have replaced or removed the file between our open and our lock.
+            match file.reopen().await {
+                Err(error) if error.is_missing_file() => {}
+                result => return result.map(|_| file),
+            }
+        }
+        Err(Error::Locked { path: path.to_owned() })
     }
 
     /// Creates a file with `contents` unless it exists. Of two racing callers one wins, and the
     /// other finds the file or gets [`Error::Locked`].
     pub async fn create_once(&self, path: &Path, contents: Bytes) -> Result<()> {
         let draft = self.open(&draft_path(path), Access::Create).await?;
-        draft.lock()?;
+        draft.lock().await?;
         if self.stat(path).await?.is_some() {
             return self.remove(draft.path()).await;
         }
@@ -95,6 +106,7 @@ impl Disk {
     ) -> Result<()> {
         let filled = async {
             draft.set_len(0).await?;
+            self.copy_permissions(path, draft.path()).await?;
             fill(draft).await?;
             draft.sync().await?;
             self.rename(draft.path(), path).await
@@ -105,42 +117,6 @@ impl Disk {
             return Err(error);
         }
         self.sync_parent(path).await
-    }
-
-    /// Copies bytes that are about to be cut into a new file beside theirs, and returns its path:
-    /// `FILE.OFFSET.LABEL`, with a number added if that exists.
-    pub async fn save_aside(&self, file: &File, range: Range<u64>, label: &str) -> Result<PathBuf> {
-        self.save_aside_as(file.path(), file, range, label).await
-    }
-
-    /// As [`save_aside`](Self::save_aside), with `stem` in place of the file's own name.
-    pub async fn save_aside_as(
-        &self,
-        stem: &Path,
-        file: &File,
-        range: Range<u64>,
-        label: &str,
-    ) -> Result<PathBuf> {
-        let path = self.aside_path(stem, range.start, label).await?;
-        self.replace_with(&path, async |draft| copy(file, range, draft, 0).await).await?;
-        Ok(path)
-    }
-
-    /// Renames a whole file to where [`save_aside`](Self::save_aside) would copy it.
-    pub async fn move_aside(&self, path: &Path, label: &str) -> Result<PathBuf> {
-        let aside = self.aside_path(path, 0, label).await?;
-        self.rename(path, &aside).await?;
-        self.sync_parent(path).await?;
-        Ok(aside)
-    }
-
-    async fn aside_path(&self, path: &Path, offset: u64, label: &str) -> Result<PathBuf> {
-        let (mut aside, mut number) = (with_suffix(path, &format!(".{offset}.{label}")), 1);
-        while self.stat(&aside).await?.is_some() {
-            number += 1;
-            aside = with_suffix(path, &format!(".{offset}.{label}{number}"));
-        }
-        Ok(aside)
     }
 }
 

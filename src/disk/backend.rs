@@ -10,6 +10,8 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 
+use super::root::Root;
+
 /// One operation. It starts when first polled, and dropping it later does not cancel it.
 pub(super) type Op<'a, T> = LocalBoxFuture<'a, io::Result<T>>;
 
@@ -42,16 +44,31 @@ pub(crate) struct Entry {
 }
 
 pub(super) trait Backend {
+    /// Takes hold of a directory, on a disk where one can be moved.
+    fn open_root<'a>(&'a self, _directory: &'a Path) -> Op<'a, Root> {
+        Box::pin(async { Ok(Root::default()) })
+    }
+    /// This back end with its paths taken relative to `root`, on such a disk.
+    fn within(&self, _root: &Root) -> Option<Rc<dyn Backend>> {
+        None
+    }
     /// Fails with [`io::ErrorKind::Unsupported`] if `direct` is set and cannot be had.
     fn open<'a>(&'a self, path: &'a Path, access: Access, direct: bool) -> Op<'a, Rc<dyn Handle>>;
     fn list<'a>(&'a self, directory: &'a Path) -> Op<'a, Vec<Entry>>;
     fn stat<'a>(&'a self, path: &'a Path) -> Op<'a, Entry>;
-    fn create_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()>;
+    fn is_link<'a>(&'a self, _path: &'a Path) -> Op<'a, bool> {
+        Box::pin(async { Ok(false) })
+    }
+    fn create_directory<'a>(&'a self, path: &'a Path, is_private: bool) -> Op<'a, ()>;
     fn sync_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()>;
     fn rename<'a>(&'a self, from: &'a Path, to: &'a Path) -> Op<'a, ()>;
     fn remove<'a>(&'a self, path: &'a Path) -> Op<'a, ()>;
     /// How much more can be written to the filesystem that holds `path`.
     fn free_bytes<'a>(&'a self, path: &'a Path) -> Op<'a, u64>;
+    /// Gives the root's new files the permissions of `model`, on a disk that has any.
+    fn follow<'a>(&'a self, _model: &'a Path) -> Op<'a, ()> {
+        Box::pin(async { Ok(()) })
+    }
     /// Gives `to` the permissions of `from`, on a disk that has any.
     fn copy_permissions<'a>(&'a self, _from: &'a Path, _to: &'a Path) -> Op<'a, ()> {
         Box::pin(async { Ok(()) })
@@ -59,7 +76,7 @@ pub(super) trait Backend {
     /// The clock that stamps this disk's files.
     fn now(&self) -> SystemTime;
     /// A handle that operates on a real descriptor in this disk's way, if this is a real disk.
-    fn adopt(&self, _file: &Arc<std::fs::File>) -> Option<Rc<dyn Handle>> {
+    fn adopt(&self, _file: &Arc<std::fs::File>, _root: &Root) -> Option<Rc<dyn Handle>> {
         None
     }
 }
@@ -78,7 +95,7 @@ pub(super) trait Handle {
     /// A second description of this file, for writing. Fails if `path` now names another file.
     fn reopen<'a>(&'a self, path: &'a Path, direct: bool) -> Op<'a, Rc<dyn Handle>>;
     /// Locks the first 128 bytes until the handle is dropped. False if someone else holds them.
-    fn try_lock(&self) -> io::Result<bool>;
+    fn try_lock(&self) -> Op<'_, bool>;
     /// Whether someone else holds that lock. It works on a file that is open for reading only.
     fn is_locked(&self) -> io::Result<bool>;
     fn share(&self) -> Arc<dyn SharedHandle>;

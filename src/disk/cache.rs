@@ -2,6 +2,9 @@
 
 use std::cell::{Cell, RefCell};
 use std::path::Path;
+use std::sync::Arc;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::backend::Access;
 use super::directory::Disk;
@@ -12,39 +15,41 @@ use crate::error::Result;
 pub(crate) struct FileCache {
     disk: Disk,
     capacity: usize,
+    /// A permit for each file that the store's caches may still keep open, together.
+    allowance: Arc<Semaphore>,
     /// The most recently used is last.
-    files: RefCell<Vec<File>>,
+    files: RefCell<Vec<(File, OwnedSemaphorePermit)>>,
     clears: Cell<u64>,
 }
 
 impl FileCache {
-    pub fn new(disk: Disk, capacity: usize) -> Self {
-        Self { disk, capacity, files: RefCell::default(), clears: Cell::new(0) }
+    pub fn new(disk: Disk, capacity: usize, allowance: Arc<Semaphore>) -> Self {
+        Self { disk, capacity, allowance, files: RefCell::default(), clears: Cell::new(0) }
     }
 
     /// The file at `path`, opened for direct reads if `direct` is set and it is not open yet.
     pub async fn get(&self, path: &Path, direct: bool) -> Result<File> {
         let clears = self.clears.get();
-        let file = match self.take(path) {
-            Some(file) => file,
-            None if direct => self.disk.open_direct(path, Access::Read).await?,
-            None => self.disk.open(path, Access::Read).await?,
+        let (file, permit) = match self.take(path) {
+            Some((file, permit)) => (file, Some(permit)),
+            None if direct => (self.disk.open_direct(path, Access::Read).await?, None),
+            None => (self.disk.open(path, Access::Read).await?, None),
         };
         // A file opened across a clear may have been replaced since.
-        if clears == self.clears.get() {
+        if clears == self.clears.get() && self.capacity > 0 {
             self.take(path);
             let mut files = self.files.borrow_mut();
-            files.push(file.clone());
-            if files.len() > self.capacity {
-                files.remove(0);
-            }
+            let spare =
+                || self.allowance.clone().try_acquire_owned().ok().filter(|_| files.len() < self.capacity);
+            let permit = permit.or_else(spare).or_else(|| (!files.is_empty()).then(|| files.remove(0).1));
+            files.extend(permit.map(|permit| (file.clone(), permit)));
         }
         Ok(file)
     }
 
-    fn take(&self, path: &Path) -> Option<File> {
+    fn take(&self, path: &Path) -> Option<(File, OwnedSemaphorePermit)> {
         let mut files = self.files.borrow_mut();
-        let found = files.iter().rposition(|file| file.path().as_os_str() == path.as_os_str())?;
+        let found = files.iter().rposition(|(file, _)| file.path().as_os_str() == path.as_os_str())?;
         Some(files.remove(found))
     }
 

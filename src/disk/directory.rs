@@ -12,6 +12,7 @@ use super::backend::{Access, Backend, Entry};
 use super::buffer::BLOCK_BYTES;
 use super::file::File;
 use super::ring::Ring;
+use super::root::Root;
 use super::system::System;
 use crate::error::{Error, Result};
 
@@ -29,6 +30,7 @@ pub(crate) enum DirectIo {
 pub(crate) struct Disk {
     pub(super) backend: Rc<dyn Backend>,
     pub(super) direct: DirectIo,
+    pub(super) root: Root,
 }
 
 /// Files are opened by name for as long as a store lives, whatever the working directory becomes.
@@ -39,14 +41,43 @@ pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
 impl Disk {
     /// A core's disk. Whatever `ring` does not do runs on the tokio runtime's blocking pool.
     pub fn for_core(ring: Option<Rc<Ring>>, direct: DirectIo) -> Self {
-        Self { backend: Rc::new(System::pooled(ring)), direct }
+        Self { backend: Rc::new(System::pooled(ring)), direct, root: Root::default() }
     }
 
     /// A disk whose operations block the calling thread and need no runtime, for offline tools.
     pub fn blocking() -> Self {
         let silent = Once::new();
         silent.call_once(|| ());
-        Self { backend: Rc::new(System::inline()), direct: DirectIo::Preferred(Arc::new(silent)) }
+        let direct = DirectIo::Preferred(Arc::new(silent));
+        Self { backend: Rc::new(System::inline()), direct, root: Root::default() }
+    }
+
+    /// This disk for the writer of a store: paths in `directory` stay with it wherever it is moved.
+    pub async fn hold(&self, directory: &Path) -> Result<Self> {
+        let root = self.backend.open_root(directory).await;
+        Ok(self.within(&root.map_err(|cause| Error::io("open", directory, cause))?))
+    }
+
+    /// What this disk [holds](Self::hold), for the store's tasks on other threads.
+    pub fn root(&self) -> &Root {
+        &self.root
+    }
+
+    /// This disk with the hold that another has.
+    pub fn within(&self, root: &Root) -> Self {
+        let backend = self.backend.within(root).unwrap_or_else(|| self.backend.clone());
+        Self { backend, direct: self.direct.clone(), root: root.clone() }
+    }
+
+    /// Fails if the store that holds `path` is no longer where it was opened.
+    pub fn check_held(&self, path: &Path) -> Result<()> {
+        self.root.check_now_and_then().map_err(|cause| Error::io("write", path, cause))
+    }
+
+    /// Gives every file that is created from now on the owner and mode of `model`, if that exists.
+    pub async fn follow(&self, model: &Path) -> Result<()> {
+        let result = self.backend.follow(model).await.or_else(unless_missing);
+        result.map_err(|cause| Error::io("examine", model, cause))
     }
 
     /// Opens a file through the page cache.
@@ -115,6 +146,17 @@ impl Disk {
         }
     }
 
+    /// Fails if `path` is a link that leads nowhere, as one to a disk that is not mounted does.
+    pub async fn check_link(&self, path: &Path) -> Result<()> {
+        let is_link = self.backend.is_link(path).await.map_err(|cause| Error::io("examine", path, cause))?;
+        if is_link && self.stat(path).await?.is_none() {
+            let cause =
+                "it is a link that leads nowhere; mount the disk that it leads to, or remove the link";
+            return Err(Error::damaged(path, 0, None, cause));
+        }
+        Ok(())
+    }
+
     /// Makes the creates, renames and removals in a directory durable.
     pub async fn sync_directory(&self, path: &Path) -> Result<()> {
         self.backend.sync_directory(path).await.map_err(|cause| Error::io("sync", path, cause))
@@ -126,17 +168,19 @@ impl Disk {
     }
 
     /// Gives a new file the mode of the one whose data it will hold, and its owner if that is allowed.
+    /// It does nothing if there is no such file.
     pub async fn copy_permissions(&self, from: &Path, to: &Path) -> Result<()> {
-        let result = self.backend.copy_permissions(from, to).await;
+        let result = self.backend.copy_permissions(from, to).await.or_else(unless_missing);
         result.map_err(|cause| Error::io("set the permissions of", to, cause))
     }
 
     /// Removes a file if it exists. Not durable until the directory is synced.
     pub async fn remove(&self, path: &Path) -> Result<()> {
-        match self.backend.remove(path).await {
-            Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(Error::io("remove", path, cause)),
-            _ => Ok(()),
-        }
+        self.backend
+            .remove(path)
+            .await
+            .or_else(unless_missing)
+            .map_err(|cause| Error::io("remove", path, cause))
     }
 
     /// How much more can be written to the filesystem that holds `path`.
@@ -152,6 +196,10 @@ impl Disk {
     pub fn now_ms(&self) -> i64 {
         milliseconds(self.now())
     }
+}
+
+fn unless_missing(cause: io::Error) -> io::Result<()> {
+    if cause.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(cause) }
 }
 
 /// A time in milliseconds since 1970.

@@ -78,6 +78,17 @@ impl File {
     /// After a failed sync the kernel may keep serving pages that it will never write. Only writing
     /// them again makes what was read from them durable. The file may grow to its alignment.
     pub async fn rewrite(&self, from: u64, to: u64) -> Result<()> {
+        match self.rewrite_aligned(from, to).await {
+            // On a filesystem with small blocks, the padding after the last byte needs room of its own.
+            Err(error) if error.is_disk_full() && self.is_direct() => {
+                let handle = self.handle.reopen(&self.path, false).await.map_err(|_| error)?;
+                Self { handle, alignment: 1, path: self.path.clone() }.rewrite_aligned(from, to).await
+            }
+            result => result,
+        }
+    }
+
+    async fn rewrite_aligned(&self, from: u64, to: u64) -> Result<()> {
         const STEP_BYTES: u64 = 1 << 20;
         if from >= to {
             return Ok(());
@@ -144,8 +155,8 @@ impl File {
     }
 
     /// Keeps other writers out, in this process or another, until the last clone is dropped.
-    pub fn lock(&self) -> Result<()> {
-        match self.handle.try_lock() {
+    pub async fn lock(&self) -> Result<()> {
+        match self.handle.try_lock().await {
             Ok(true) => Ok(()),
             Ok(false) => Err(Error::Locked { path: self.path.to_path_buf() }),
             Err(cause) => Err(self.error("lock", cause)),

@@ -15,6 +15,10 @@ const WRITERS: Range<i64> = 1 << 62..i64::MAX;
 /// Longer than the kernel's own timeout for a disk.
 const LAST_WRITE_TIMEOUT: Duration = Duration::from_secs(200);
 
+/// A killed process can hold its locks for some milliseconds after its parent has seen it end, while
+/// the kernel takes down its ring.
+const DYING_HOLDER_TIMEOUT: Duration = Duration::from_secs(1);
+
 /// Returns the lock's type afterwards, which is how `F_OFD_GETLK` answers.
 fn control(
     file: &File,
@@ -34,11 +38,18 @@ fn control(
     }
 }
 
-/// False if someone else holds the header.
-pub(super) fn try_lock_header(file: &File) -> io::Result<bool> {
-    match control(file, libc::F_OFD_SETLK, libc::F_WRLCK, HEADER) {
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(false),
-        result => result.map(|_| true),
+/// False if someone else holds the header, and does not let go of it within a moment.
+pub(super) fn lock_header(file: &File) -> io::Result<bool> {
+    let started = Instant::now();
+    loop {
+        match control(file, libc::F_OFD_SETLK, libc::F_WRLCK, HEADER) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {}
+            result => return result.map(|_| true),
+        }
+        if started.elapsed() >= DYING_HOLDER_TIMEOUT {
+            return Ok(false);
+        }
+        std::thread::sleep(Duration::from_millis(1));
     }
 }
 

@@ -77,8 +77,8 @@ impl Handle for Patched {
         read_only()
     }
 
-    fn try_lock(&self) -> io::Result<bool> {
-        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    fn try_lock(&self) -> Op<'_, bool> {
+        read_only()
     }
 
     fn is_locked(&self) -> io::Result<bool> {

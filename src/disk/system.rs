@@ -4,20 +4,21 @@ use std::cell::Cell;
 use std::fs;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::num::NonZeroU64;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use rustix::fs::{Advice, AtFlags, StatxFlags};
+use rustix::fs::Advice;
 use rustix::io::{ReadWriteFlags, retry_on_intr};
 
 use super::backend::{Access, Backend, Barrier, Entry, Handle, Op, SharedHandle};
-use super::buffer::{AlignedBuffer, BLOCK_BYTES};
-use super::locks;
+use super::buffer::AlignedBuffer;
 use super::ring::Ring;
+use super::root::Root;
+use super::{locks, names};
 
 /// A smaller durable write is a system call. A kernel thread finishes a ring's durable write on the CPU
 /// that takes the disk's interrupts, and a busy thread there delays each by a scheduler's tick.
@@ -28,15 +29,16 @@ pub(super) struct System {
     ring: Option<Rc<Ring>>,
     /// Whether system calls may block this thread.
     inline: bool,
+    root: Root,
 }
 
 impl System {
     pub fn pooled(ring: Option<Rc<Ring>>) -> Self {
-        Self { ring, inline: false }
+        Self { ring, inline: false, root: Root::default() }
     }
 
     pub fn inline() -> Self {
-        Self { ring: None, inline: true }
+        Self { ring: None, inline: true, root: Root::default() }
     }
 
     fn call<T: Send + 'static>(
@@ -54,122 +56,78 @@ impl System {
         Rc::new(SystemFile { system: self.clone(), file: file.into(), locked: Cell::new(false) })
     }
 
-    fn on_path<T: Send + 'static>(&self, path: &Path, call: fn(&Path) -> io::Result<T>) -> Op<'static, T> {
-        let path = path.to_owned();
-        self.call(move || call(&path))
+    fn on_path<T: Send + 'static>(
+        &self,
+        path: &Path,
+        call: impl FnOnce(&Root, &Path) -> io::Result<T> + Send + 'static,
+    ) -> Op<'static, T> {
+        let (root, path) = (self.root.clone(), path.to_owned());
+        self.call(move || call(&root, &path))
     }
 }
 
 impl Backend for System {
+    fn open_root<'a>(&'a self, directory: &'a Path) -> Op<'a, Root> {
+        self.on_path(directory, |_, directory| Root::open(directory))
+    }
+
+    fn within(&self, root: &Root) -> Option<Rc<dyn Backend>> {
+        Some(Rc::new(Self { root: root.clone(), ..self.clone() }))
+    }
+
     fn open<'a>(&'a self, path: &'a Path, access: Access, direct: bool) -> Op<'a, Rc<dyn Handle>> {
-        let path = path.to_owned();
-        Box::pin(async move { Ok(self.handle(self.call(move || open(&path, access, direct)).await?)) })
+        let file = self.on_path(path, move |root, path| names::open(root, path, access, direct));
+        Box::pin(async move { Ok(self.handle(file.await?)) })
     }
 
     fn list<'a>(&'a self, directory: &'a Path) -> Op<'a, Vec<Entry>> {
-        self.on_path(directory, |directory| {
-            let mut entries = Vec::new();
-            for entry in fs::read_dir(directory)? {
-                let entry = entry?;
-                if entry.file_name().to_str().is_none() {
-                    continue;
-                }
-                match stat(&entry.path()) {
-                    // Removed while we were listing.
-                    Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                    result => entries.push(result?),
-                }
-            }
-            Ok(entries)
-        })
+        self.on_path(directory, names::list)
     }
 
     fn stat<'a>(&'a self, path: &'a Path) -> Op<'a, Entry> {
-        self.on_path(path, stat)
+        self.on_path(path, names::stat)
     }
 
-    fn create_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()> {
-        self.on_path(path, |path| fs::create_dir(path))
+    fn is_link<'a>(&'a self, path: &'a Path) -> Op<'a, bool> {
+        self.on_path(path, names::is_link)
+    }
+
+    fn create_directory<'a>(&'a self, path: &'a Path, is_private: bool) -> Op<'a, ()> {
+        self.on_path(path, move |root, path| names::create_directory(root, path, is_private))
     }
 
     fn sync_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()> {
-        self.on_path(path, |path| fs::File::open(path)?.sync_all())
+        self.on_path(path, names::sync_directory)
     }
 
     fn rename<'a>(&'a self, from: &'a Path, to: &'a Path) -> Op<'a, ()> {
-        let (from, to) = (from.to_owned(), to.to_owned());
-        self.call(move || fs::rename(from, to))
+        let to = to.to_owned();
+        self.on_path(from, move |root, from| names::rename(root, from, &to))
+    }
+
+    fn follow<'a>(&'a self, model: &'a Path) -> Op<'a, ()> {
+        self.on_path(model, names::follow)
     }
 
     fn copy_permissions<'a>(&'a self, from: &'a Path, to: &'a Path) -> Op<'a, ()> {
-        let (from, to) = (from.to_owned(), to.to_owned());
-        self.call(move || {
-            let model = fs::metadata(from)?;
-            // Only root can give a file away, and only root's files would lock the owner out.
-            let _ = std::os::unix::fs::chown(&to, Some(model.uid()), Some(model.gid()));
-            let is_same = fs::metadata(&to)?.mode() == model.mode();
-            if is_same { Ok(()) } else { fs::set_permissions(to, model.permissions()) }
-        })
+        let to = to.to_owned();
+        self.on_path(from, move |root, from| names::copy_permissions(root, from, &to))
     }
 
     fn remove<'a>(&'a self, path: &'a Path) -> Op<'a, ()> {
-        self.on_path(path, |path| fs::remove_file(path))
+        self.on_path(path, names::remove)
     }
 
     fn free_bytes<'a>(&'a self, path: &'a Path) -> Op<'a, u64> {
-        self.on_path(path, |path| {
-            let status = rustix::fs::statvfs(path)?;
-            // Some FUSE filesystems report no size at all.
-            Ok(if status.f_blocks == 0 { u64::MAX } else { status.f_bavail.saturating_mul(status.f_frsize) })
-        })
+        self.on_path(path, names::free_bytes)
     }
 
     fn now(&self) -> SystemTime {
         SystemTime::now()
     }
 
-    fn adopt(&self, file: &Arc<fs::File>) -> Option<Rc<dyn Handle>> {
-        Some(self.handle(file.clone()))
-    }
-}
-
-fn stat(path: &Path) -> io::Result<Entry> {
-    let metadata = fs::metadata(path)?;
-    Ok(Entry {
-        name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
-        is_directory: metadata.is_dir(),
-        size_bytes: metadata.len(),
-        modified: metadata.modified()?,
-    })
-}
-
-fn open(path: &Path, access: Access, direct: bool) -> io::Result<fs::File> {
-    let mut options = fs::File::options();
-    options.read(true).write(access != Access::Read).create(access == Access::Create);
-    let file = if direct { open_direct(path, options) } else { options.open(path) }?;
-    if access != Access::Read {
-        locks::succeed_last_writer(&file, direct)?;
-    }
-    Ok(file)
-}
-
-fn open_direct(path: &Path, mut options: fs::OpenOptions) -> io::Result<fs::File> {
-    match options.custom_flags(libc::O_DIRECT).open(path) {
-        Ok(file) if honours_direct(&file) => Ok(file),
-        Err(error) if error.raw_os_error() != Some(libc::EINVAL) => Err(error),
-        _ => Err(io::Error::new(io::ErrorKind::Unsupported, "the filesystem has no 4 KiB direct I/O")),
-    }
-}
-
-/// Some filesystems accept `O_DIRECT` and then use the page cache, or need a larger alignment.
-fn honours_direct(file: &fs::File) -> bool {
-    match rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
-        Ok(status) if status.stx_mask & StatxFlags::DIOALIGN.bits() != 0 => {
-            [status.stx_dio_offset_align, status.stx_dio_mem_align]
-                .iter()
-                .all(|&alignment| (1..=BLOCK_BYTES).contains(&(alignment as usize)))
-        }
-        _ => !rustix::fs::fstatfs(file).is_ok_and(|status| status.f_type as u32 == libc::TMPFS_MAGIC as u32),
+    fn adopt(&self, file: &Arc<fs::File>, root: &Root) -> Option<Rc<dyn Handle>> {
+        Some(Self { root: root.clone(), ..self.clone() }.handle(file.clone()))
     }
 }
 
@@ -213,6 +171,9 @@ impl Handle for SystemFile {
             Barrier::None => ReadWriteFlags::empty(),
             Barrier::DataSync => ReadWriteFlags::DSYNC,
         };
+        if let Err(cause) = self.system.root.check_now_and_then() {
+            return Box::pin(async { Err(cause) });
+        }
         let is_small_commit = barrier == Barrier::DataSync && data.len() < RING_COMMIT_BYTES;
         match self.system.ring.as_ref().filter(|_| !is_small_commit) {
             Some(ring) => Box::pin(ring.write(self.file.clone(), offset, data, flags)),
@@ -243,9 +204,9 @@ impl Handle for SystemFile {
     }
 
     fn reopen<'a>(&'a self, path: &'a Path, direct: bool) -> Op<'a, Rc<dyn Handle>> {
-        let path = path.to_owned();
+        let (root, path) = (self.system.root.clone(), path.to_owned());
         let file = self.call(move |original| {
-            let file = open(&path, Access::Write, direct)?;
+            let file = names::open(&root, &path, Access::Write, direct)?;
             let (old, new) = (original.metadata()?, file.metadata()?);
             let is_same = (old.dev(), old.ino()) == (new.dev(), new.ino());
             if is_same { Ok(file) } else { Err(io::ErrorKind::NotFound.into()) }
@@ -253,9 +214,14 @@ impl Handle for SystemFile {
         Box::pin(async move { Ok(self.system.handle(file.await?)) })
     }
 
-    fn try_lock(&self) -> io::Result<bool> {
-        self.locked.set(locks::try_lock_header(&self.file)?);
-        Ok(self.locked.get())
+    fn try_lock(&self) -> Op<'_, bool> {
+        Box::pin(async {
+            self.locked.set(self.call(locks::lock_header).await?);
+            if self.locked.get() {
+                self.system.root.note_lock(&self.file, true);
+            }
+            Ok(self.locked.get())
+        })
     }
 
     fn is_locked(&self) -> io::Result<bool> {
@@ -263,20 +229,25 @@ impl Handle for SystemFile {
     }
 
     fn share(&self) -> Arc<dyn SharedHandle> {
-        Arc::new(self.file.clone())
+        Arc::new(SharedSystemFile { file: self.file.clone(), root: self.system.root.clone() })
     }
 }
 
-impl SharedHandle for Arc<fs::File> {
+struct SharedSystemFile {
+    file: Arc<fs::File>,
+    root: Root,
+}
+
+impl SharedHandle for SharedSystemFile {
     fn attach(&self, backend: Option<&dyn Backend>) -> Rc<dyn Handle> {
-        backend
-            .and_then(|backend| backend.adopt(self))
-            .unwrap_or_else(|| System::inline().handle(self.clone()))
+        backend.and_then(|backend| backend.adopt(&self.file, &self.root)).unwrap_or_else(|| {
+            System { root: self.root.clone(), ..System::inline() }.handle(self.file.clone())
+        })
     }
 
     fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
         let wanted = buffer.len();
-        rustix::io::preadv2(self, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
+        rustix::io::preadv2(&self.file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
             == Ok(wanted)
     }
 
@@ -289,6 +260,7 @@ impl Drop for SystemFile {
     fn drop(&mut self) {
         // Closing is not enough: a child between fork and exec shares the description.
         if self.locked.get() {
+            self.system.root.note_lock(&self.file, false);
             locks::unlock_header(&self.file);
         }
     }

@@ -20,6 +20,7 @@ pub(crate) struct Window {
     offset: u64,
     data: Bytes,
     read_bytes: usize,
+    has_read: bool,
 }
 
 impl Window {
@@ -31,7 +32,15 @@ impl Window {
     /// A window that hides everything from `limit` on.
     pub async fn open_up_to(file: File, limit: u64) -> Result<Self> {
         let len = file.len().await?.min(limit);
-        Ok(Self { file, len, limit, offset: 0, data: Bytes::new(), read_bytes: FIRST_READ_BYTES })
+        Ok(Self {
+            file,
+            len,
+            limit,
+            offset: 0,
+            data: Bytes::new(),
+            read_bytes: FIRST_READ_BYTES,
+            has_read: false,
+        })
     }
 
     pub fn file(&self) -> &File {
@@ -53,6 +62,11 @@ impl Window {
         self.data = Bytes::new();
     }
 
+    /// Whether the file was read since the last call, so that it may have shown a writer's changes.
+    pub fn take_has_read(&mut self) -> bool {
+        std::mem::take(&mut self.has_read)
+    }
+
     /// The bytes at `offset`: fewer than `size_bytes` only at the end.
     pub async fn get(&mut self, offset: u64, size_bytes: usize) -> Result<Bytes> {
         let left = self.len.saturating_sub(offset);
@@ -64,7 +78,7 @@ impl Window {
             // Ending on a block boundary keeps a direct read within its power-of-two buffer.
             let ahead = self.read_bytes - offset as usize % self.file.alignment();
             self.data = self.file.read(offset, left.min(size_bytes.max(ahead) as u64) as usize).await?;
-            self.offset = offset;
+            (self.offset, self.has_read) = (offset, true);
             self.read_bytes = (self.read_bytes * 2).min(LARGEST_READ_BYTES);
         }
         let start = (offset - self.offset) as usize;

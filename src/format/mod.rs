@@ -2,6 +2,7 @@
 
 pub(crate) mod envelope;
 pub(crate) mod horaedb;
+pub(crate) mod inventory;
 pub(crate) mod journal;
 pub(crate) mod mapdb;
 pub(crate) mod rocksdb;

@@ -7,18 +7,21 @@ use std::task::{Context, Poll, Waker};
 use std::time::SystemTime;
 
 use super::fetch::View;
+use super::inventory::end_of;
 use super::layout::Folder;
 use super::loan::Loan;
 use super::purge_mark::first_kept_id;
 use super::recovery::{CHECKPOINT_BYTES, CHECKPOINT_RECORDS, Cleanup, Recovered, recover};
 use super::rules::{Rules, Saved};
 use super::segment::{Files, Segment};
-use crate::commit::{Appender, Background, Commit};
+use crate::commit::{Appender, Commit};
 use crate::disk::{Access, File};
 use crate::error::{Error, Result};
 use crate::format::waltz::HEADER_BYTES;
+use crate::format::waltz::inventory::End;
 use crate::format::waltz::record::Record;
 use crate::format::waltz::segment::entry_offset;
+use crate::store::Background;
 
 pub(super) struct Chain {
     pub files: Rc<Files>,
@@ -72,7 +75,12 @@ impl Chain {
         let Recovered { segments, damage, cleanup } = recover(&self.files, saved).await?;
         (self.segments, self.damage, self.cleanup) = (Rc::new(segments), damage, cleanup);
         self.first_id = saved.side.first_id;
-        if let Some(mark) = saved.durable_mark().filter(|&mark| mark >= self.durable_end()) {
+        if let Some(error @ Error::Gap { .. }) = &self.damage {
+            tracing::error!(
+                error = error.to_string(),
+                "the log has lost its end; it takes no appends until a repair"
+            );
+        } else if let Some(mark) = saved.durable_mark().filter(|&mark| mark >= self.durable_end()) {
             let (path, next_id) = (&self.files.folder.path, self.durable_end());
             tracing::warn!(
                 ?path,
@@ -97,6 +105,11 @@ impl Chain {
     /// The id after the last durable record.
     pub fn durable_end(&self) -> u64 {
         self.segments.last().map_or(0, |last| last.end_id.get()).max(self.first_id)
+    }
+
+    /// Where the durable records end, for the inventory.
+    pub fn end(&self) -> Option<End> {
+        end_of(self.segments.iter().map(|segment| segment.first_id), self.durable_end())
     }
 
     /// The id that the next staged record gets.
@@ -182,7 +195,7 @@ impl Chain {
     }
 
     /// The segment for the next record, trimmed to its records. It is a new one if that is due.
-    async fn open_segment(&mut self) -> Result<Rc<Segment>> {
+    pub async fn open_segment(&mut self) -> Result<Rc<Segment>> {
         assert!(!self.loan.is_lent(), "a segment is not changed while callers share it");
         self.close_appender().await?;
         self.prepare().await?;
@@ -359,6 +372,8 @@ impl Chain {
         let Files { disk, folder, .. } = &*self.files;
         self.remove_from(first_id + 1).await?;
         if id == first_id {
+            // The directory may have been lost with the records.
+            disk.create_directories(&folder.path).await?;
             return Segment::create(&self.files, id).await.map(drop);
         }
         self.shorten_index(first_id, id - first_id).await?;
@@ -425,12 +440,15 @@ async fn remove_before(Files { disk, folder, cache, .. }: &Files, keep_from: u64
     cache.clear();
     let mut listing = folder.list(disk).await?;
     listing.retain(|listed| listed.first_id < keep_from);
-    // Waltz cannot open a segment without an index, so the indexes go last.
-    for path in [Folder::data_path, Folder::index_path] {
-        for listed in &listing {
+    // The purge mark knows the last of the segments, so none may outlast that one. Waltz cannot open a
+    // segment without an index, so the indexes go after them.
+    let (earlier, last) = listing.split_at(listing.iter().rposition(|it| it.data.is_some()).unwrap_or(0));
+    let data_path: fn(&Folder, u64) -> _ = Folder::data_path;
+    for (part, path) in [(earlier, data_path), (last, data_path), (&listing, Folder::index_path)] {
+        for listed in part {
             disk.remove(&path(folder, listed.first_id)).await?;
         }
-        if !listing.is_empty() {
+        if !part.is_empty() {
             disk.sync_directory(&folder.path).await?;
         }
     }

@@ -1,133 +1,17 @@
-//! The control and side files: opening them, and each partition's durable session state.
+//! One partition's durable state in the control file, the side file and the inventory.
 
 use std::path::{Path, PathBuf};
 
-use uuid::Uuid;
-
-use super::layout::{Addition, BACKUP_FILE, CONTROL_FILE, Folder, SIDE_FILE};
-use super::options::Options;
-use super::purge_mark::first_kept_id;
+use super::control_files::{ControlFiles, Role, open_side};
+use super::layout::{Addition, BACKUP_FILE, CONTROL_FILE, Folder, INVENTORY_FILE};
+use super::purge_mark::{first_kept_id, holder_created_ms};
 use super::rules::{Caller, Rules, Saved};
 use crate::disk::{Access, Barrier, Disk, File};
 use crate::error::{Error, Refusal, Result};
-use crate::format::waltz::control::{self, ControlHeader, PARTITION_LIMIT, SessionInfo, Slot, Slots};
+use crate::format::waltz::control::{self, ControlHeader, SessionInfo, Slot, Slots};
+use crate::format::waltz::inventory::{self, End, History};
 use crate::format::waltz::side::{self, SideState};
 use crate::ids::{PartitionId, TransactionId};
-
-/// Both files, as read.
-#[derive(Clone)]
-pub(super) struct ControlFiles {
-    pub header: ControlHeader,
-    pub partitions: Vec<Saved>,
-    pub has_side_file: bool,
-    /// Whether the store is a backup, and its writer is something else.
-    pub is_borrowed_backup: bool,
-}
-
-/// Reads a control or side file, or enough of an overlong one to refuse it.
-pub(super) async fn read_small(disk: &Disk, path: &Path) -> Result<bytes::Bytes> {
-    disk.read_file(path, control::file_bytes(PARTITION_LIMIT + 1) as usize).await
-}
-
-impl ControlFiles {
-    pub async fn read(disk: &Disk, directory: &Path) -> Result<Self> {
-        let (control_path, side_path) = (directory.join(CONTROL_FILE), directory.join(SIDE_FILE));
-        let control = read_small(disk, &control_path).await?;
-        let header = control::decode_header(&control).map_err(|invalid| invalid.in_file(&control_path))?;
-        let side = match read_small(disk, &side_path).await {
-            Err(error) if error.is_missing_file() => None,
-            result => Some(result?),
-        };
-        let decode = |partition| {
-            let slots = control::decode_slots(&control, partition)
-                .map_err(|invalid| invalid.in_file(&control_path))?;
-            let (side, side_copies_agree) = match &side {
-                Some(file) => {
-                    side::decode_entry(file, partition).map_err(|invalid| invalid.in_file(&side_path))?
-                }
-                None => (SideState::default(), true),
-            };
-            Ok(Saved { slots, side, side_copies_agree })
-        };
-        if let Some(file) = &side {
-            side::check_header(file, header.key).map_err(|invalid| invalid.in_file(&side_path))?;
-        }
-        let partitions = (0..header.partitions).map(PartitionId).map(decode).collect::<Result<_>>()?;
-        Ok(Self { header, partitions, has_side_file: side.is_some(), is_borrowed_backup: false })
-    }
-
-    /// Opens or creates the store's files for writing. The returned file holds the store's lock.
-    pub async fn open(disk: &Disk, directory: &Path, options: &Options) -> Result<(File, Self)> {
-        let path = directory.join(CONTROL_FILE);
-        if disk.stat(&path).await?.is_none() {
-            if !options.create {
-                return Err(Error::NotFound { what: "store", path: directory.to_owned() });
-            }
-            create(disk, directory, options).await?;
-        }
-        let lock = disk.open(&path, Access::Write).await?;
-        lock.lock()?;
-        let is_borrowed_backup =
-            !options.is_backup && disk.stat(&directory.join(BACKUP_FILE)).await?.is_some();
-        let files = Self { is_borrowed_backup, ..Self::read(disk, directory).await? };
-        let ControlHeader { key, partitions, .. } = files.header;
-        if options.key.is_some_and(|wanted| wanted != key) {
-            return Err(Error::Mismatch { path, cause: "the store has another key".into() });
-        }
-        if let Some(wanted) = options.partitions.filter(|&wanted| wanted != partitions) {
-            return Err(Error::Mismatch {
-                path,
-                cause: format!("the store's partition count is {partitions}, not {wanted}"),
-            });
-        }
-
-        // The last process may have died before what we just read was synced.
-        disk.sync_directory(directory).await?;
-        lock.rewrite(0, lock.len().await?).await?;
-        match open_side(disk, directory, &files.header).await {
-            Ok(side) if files.has_side_file => side.rewrite(0, side.len().await?).await?,
-            Err(error) if files.has_side_file || !error.is_disk_full() => return Err(error),
-            _ => {}
-        }
-        Ok((lock, files))
-    }
-}
-
-async fn create(disk: &Disk, directory: &Path, options: &Options) -> Result<()> {
-    let path = directory.join(CONTROL_FILE);
-    disk.create_directories(directory).await?;
-    // A new key would disown whatever is there.
-    for entry in disk.list(directory).await? {
-        let partition = entry.name.parse().ok().filter(|_| entry.is_directory).map(PartitionId);
-        let has_segments = match partition {
-            Some(partition) => !Folder::new(directory, Uuid::nil(), partition).list(disk).await?.is_empty(),
-            None => false,
-        };
-        if (has_segments || entry.name == SIDE_FILE) && disk.stat(&path).await?.is_none() {
-            return Err(Error::damaged(
-                &path,
-                0,
-                None,
-                "the control file is missing, but the store's other files are there",
-            ));
-        }
-    }
-    let key = options.key.unwrap_or_else(Uuid::new_v4);
-    let header =
-        ControlHeader { created_ms: disk.now_ms(), key, partitions: options.partitions.unwrap_or(1) };
-    let slot = if options.assigned { Slot::FRESH.assigned() } else { Slot::FRESH };
-    disk.create_once(&path, control::encode(&header, |_| slot).into()).await
-}
-
-/// Opens the side file, creating it if this store was Waltz's or the disk was full until now.
-async fn open_side(disk: &Disk, directory: &Path, header: &ControlHeader) -> Result<File> {
-    let path = directory.join(SIDE_FILE);
-    if disk.stat(&path).await?.is_none() {
-        let fresh = (0..header.partitions).map(|_| SideState::default());
-        disk.create_once(&path, side::encode(header.key, fresh).into()).await?;
-    }
-    disk.open(&path, Access::Write).await
-}
 
 /// One partition's marks, flags and fence. Every change is durable before it takes effect.
 pub(super) struct Control {
@@ -138,7 +22,8 @@ pub(super) struct Control {
     saved: Saved,
     /// Whether the side file's name is known to be durable.
     has_side_file: bool,
-    is_borrowed_backup: bool,
+    has_inventory: bool,
+    role: Role,
 }
 
 impl Control {
@@ -151,7 +36,8 @@ impl Control {
             partition,
             saved,
             has_side_file,
-            is_borrowed_backup: files.is_borrowed_backup,
+            has_inventory: files.has_inventory,
+            role: files.role,
         }
     }
 
@@ -195,11 +81,11 @@ impl Control {
 
     /// To be called before the log is cut or written at `next_id`.
     pub async fn before_change_at(&mut self, next_id: u64) -> Result<()> {
-        if self.is_borrowed_backup {
+        if self.role == Role::FinishedBackup {
             // It is about to hold what exists nowhere else, so no backup may overwrite it again.
             self.disk.remove(&self.directory.join(BACKUP_FILE)).await?;
             self.disk.sync_directory(&self.directory).await?;
-            self.is_borrowed_backup = false;
+            self.role = Role::Original;
         }
         let cut_below_mark = self.side().cut_below_mark || self.saved.durable_mark() >= Some(next_id);
         self.set_side(SideState { cut_below_mark, ..self.side() }).await
@@ -207,11 +93,46 @@ impl Control {
 
     /// Moves the purge mark, in a log whose next id is `end`.
     pub async fn set_first_id(&mut self, first_id: u64, end: u64) -> Result<()> {
-        if first_id == self.side().first_id && first_id <= end {
+        let old = self.side();
+        let is_same = first_id == old.first_id && first_id <= end;
+        if is_same && (old.names_holder || first_id == 0) {
             return Ok(());
         }
-        let (purged_ms, skipped) = (self.disk.now_ms(), first_id > end);
-        self.set_side(SideState { first_id, purged_ms, skipped, ..self.side() }).await
+        let folder = Folder::new(&self.directory, self.header.key, self.partition);
+        let holder_ms = holder_created_ms(&self.disk, &folder, first_id).await?;
+        let skipped = if is_same { old.skipped } else { first_id > end };
+        self.set_side(SideState { first_id, holder_ms, names_holder: true, skipped, ..old }).await
+    }
+
+    /// Notes where the log ends, durably, or that this is unknown. Any truncation is then over.
+    pub async fn set_end(&mut self, end: Option<End>) -> Result<()> {
+        self.set_inventory(end, self.saved.inventory.history.settled()).await
+    }
+
+    /// To be called before the records from `id` on are removed on purpose.
+    pub async fn before_truncation(&mut self, id: u64) -> Result<()> {
+        let history = self.saved.inventory.history;
+        // A backup keeps the history of its source.
+        self.set_inventory(None, if self.role == Role::Destination { history } else { history.cutting(id) })
+            .await
+    }
+
+    pub async fn set_inventory(&mut self, end: Option<End>, history: History) -> Result<()> {
+        let mut saved = self.saved;
+        saved.set_expected_end(end);
+        saved.inventory.history = history;
+        if self.has_inventory && saved.inventory != self.saved.inventory {
+            match self.disk.open(&self.directory.join(INVENTORY_FILE), Access::Write).await {
+                // Someone has deleted it, and the next open writes it again.
+                Err(error) if error.is_missing_file() => self.has_inventory = false,
+                file => {
+                    overwrite(&file?, inventory::entry_offset(self.partition), saved.inventory.encode())
+                        .await?
+                }
+            }
+        }
+        self.saved = saved;
+        Ok(())
     }
 
     /// Gives up a purge mark that no longer fits the segments.
@@ -233,7 +154,9 @@ impl Control {
     pub async fn reset(&mut self) -> Result<()> {
         if (Slot { sequence: 0, ..self.slot() }) != Slot::FRESH {
             self.write_slot(Slot::FRESH).await?;
+            let end = self.saved.expected_end();
             self.renumber().await?;
+            self.set_inventory(end, self.saved.inventory.history).await?;
         }
         self.reset_side().await
     }
@@ -247,10 +170,13 @@ impl Control {
     }
 
     async fn write_slot(&mut self, slot: Slot) -> Result<()> {
+        let end = self.saved.expected_end();
         if self.slot().sequence >= i32::MAX - 1 {
             self.renumber().await?;
         }
-        self.write_spare(slot).await
+        self.write_spare(slot).await?;
+        // Until this is written, the change passes for Waltz's and the expected end does not count.
+        self.set_inventory(end, self.saved.inventory.history).await.map_err(Error::into_stopped)
     }
 
     async fn write_spare(&mut self, slot: Slot) -> Result<()> {

@@ -11,9 +11,14 @@ use crate::error::{Error, Result};
 use crate::format::waltz::segment::{SegmentHeader, entry_count};
 use crate::format::waltz::{HEADER_BYTES, ID_LIMIT};
 use crate::ids::PartitionId;
+use crate::store::Kind;
 
-pub(crate) const CONTROL_FILE: &str = "waltz-storage.ctl";
-pub(super) const SIDE_FILE: &str = "galop.ctl";
+pub(crate) const CONTROL_FILE: &str = Kind::Partitions.lock_name();
+pub(crate) const SIDE_FILE: &str = "galop.ctl";
+pub(super) const INVENTORY_FILE: &str = "galop.inventory";
+/// The key and certificate that a node made for itself, and that certificate alone.
+pub(crate) const IDENTITY_FILE: &str = "galop-identity.pem";
+pub(crate) const CERTIFICATE_FILE: &str = "galop-certificate.pem";
 /// Marks a store as a backup that may be overwritten. Between backups it holds each partition's next id.
 pub(super) const BACKUP_FILE: &str = "galop.backup";
 

@@ -7,7 +7,9 @@
 mod backup;
 mod chain;
 mod control;
+mod control_files;
 mod fetch;
+mod inventory;
 mod layout;
 mod loan;
 mod new_record;
@@ -21,6 +23,7 @@ mod recovery;
 mod repair;
 mod replay;
 mod request;
+mod resume;
 mod rules;
 mod scan;
 mod segment;
@@ -31,9 +34,11 @@ mod tail;
 mod tests;
 mod triage;
 
-pub use self::backup::{BackupReport, backup};
+pub use self::backup::{Backup, BackupReport, backup};
 #[cfg(feature = "cli")]
-pub(crate) use layout::CONTROL_FILE;
+pub(crate) use layout::SIDE_FILE;
+#[cfg(feature = "node")]
+pub(crate) use layout::{CERTIFICATE_FILE, CONTROL_FILE, IDENTITY_FILE};
 pub use new_record::NewRecord;
 pub use offline::{Inspector, PartitionSummary, Records, SegmentSummary, Verification};
 pub use options::Options;

@@ -44,6 +44,10 @@ pub struct Options {
     pub(super) journals: Option<u32>,
     /// Whether the writer is a backup.
     pub(super) is_backup: bool,
+    /// Whether a directory that is created is closed to other users.
+    pub(crate) is_private: bool,
+    /// Set in tests, in place of the process's limit on descriptors.
+    pub(super) descriptor_limit: Option<usize>,
     pub(super) observer: Option<Arc<dyn Observer>>,
 }
 
@@ -62,13 +66,15 @@ impl Default for Options {
             journal_sizes: Sizes::default(),
             journals: None,
             is_backup: false,
+            is_private: false,
+            descriptor_limit: None,
             observer: None,
         }
     }
 }
 
 impl Options {
-    crate::commit::common_options!();
+    crate::store::common_options!();
 
     /// The key that a new store gets and an existing one must have. By default a new store gets a
     /// random key and any existing one is accepted.

@@ -58,6 +58,10 @@ impl Partition {
         self.id
     }
 
+    pub(super) fn store(&self) -> &Store {
+        &self.store
+    }
+
     /// Runs a task on this partition's core, where large appends and reads need no hand-over between threads.
     ///
     /// The future is built there, so it need not be `Send`. It runs in a single-threaded tokio

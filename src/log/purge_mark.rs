@@ -7,7 +7,7 @@ use super::layout::{Addition, Folder};
 use super::rules::Saved;
 use super::scan::{IndexFile, Scanner, Step};
 use super::triage::Evidence;
-use crate::disk::{Access, Disk};
+use crate::disk::{Access, Disk, File};
 use crate::error::Result;
 use crate::format::waltz::HEADER_BYTES;
 use crate::format::waltz::segment::SegmentHeader;
@@ -25,22 +25,58 @@ pub(super) async fn first_kept_id(
     }
     let mut listing = folder.list(disk).await?;
     listing.retain(|listed| listed.data.is_some());
-    let Some(first) = listing.first() else { return Ok(if saved.side.skipped { mark } else { 0 }) };
+    let Some(first) = listing.first() else {
+        // If the inventory still counts, the segments were lost and not deleted by Waltz.
+        return Ok(if saved.side.skipped || saved.expected_end().is_some() { mark } else { 0 });
+    };
     let holder = listing.iter().rfind(|listed| listed.first_id <= mark);
     let Some(holder) = holder.filter(|holder| holder.first_id < mark) else { return Ok(mark) };
 
     let file = disk.open_direct(&folder.data_path(holder.first_id), Access::Read).await?;
     let file = Addition::show(owed, file);
-    let header = SegmentHeader::decode(&file.read(0, HEADER_BYTES as usize).await?);
-    let mut is_stale = header.is_ok_and(|header| header.created_ms > saved.side.purged_ms);
+    let mut is_stale = is_another_segment(saved, created_ms(&file).await?);
+    if is_stale && let Some(index) = IndexFile::open(disk, folder, holder.first_id).await? {
+        // A header has no checksum, so the index gets a say in case that time is merely damaged.
+        is_stale = !saved.side.names_holder || created_ms(index.window.file()).await? != saved.side.holder_ms;
+    }
     if !is_stale && !saved.side.skipped && listing.last().is_some_and(|last| last.first_id == holder.first_id)
     {
         let index = IndexFile::open(disk, folder, holder.first_id).await?;
-        let evidence = Evidence { sealed_end: None, durable_mark: saved.durable_mark(), index };
+        let evidence = Evidence::at_end(saved, index);
         let mut scanner = Scanner::open(file, u64::MAX, holder.first_id, evidence).await?;
         scanner.seek_near(mark - 1).await?;
         while scanner.next_id < mark && !matches!(scanner.next().await?, Step::End) {}
         is_stale = scanner.next_id < mark;
     }
     Ok(if is_stale { first.first_id } else { mark })
+}
+
+/// Whether a segment with this creation time is not the one that the purge mark was set in.
+fn is_another_segment(saved: &Saved, created_ms: i64) -> bool {
+    if saved.side.names_holder {
+        created_ms != 0 && created_ms != saved.side.holder_ms
+    } else {
+        // All that a mark from an earlier release gives is its own time. The first open replaces that.
+        created_ms > saved.side.holder_ms
+    }
+}
+
+/// The time in a segment's or an index's header. It is 0 in one that is damaged or was repaired.
+async fn created_ms(file: &File) -> Result<i64> {
+    let header = SegmentHeader::decode(&file.read(0, HEADER_BYTES as usize).await?);
+    Ok(header.map_or(0, |header| header.created_ms))
+}
+
+/// The creation time of the last segment that starts below `mark`, or 0. It serves as that segment's
+/// identity, and is never compared with another time for order.
+pub(super) async fn holder_created_ms(disk: &Disk, folder: &Folder, mark: u64) -> Result<i64> {
+    let listing = folder.list(disk).await?;
+    let Some(holder) = listing.iter().rfind(|listed| listed.data.is_some() && listed.first_id < mark) else {
+        return Ok(0);
+    };
+    match disk.open(&folder.data_path(holder.first_id), Access::Read).await {
+        // An earlier purge has just removed it, and all before it.
+        Err(error) if error.is_missing_file() => Ok(0),
+        file => created_ms(&file?).await,
+    }
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::rc::Rc;
 
+use super::inventory::Found;
 use super::layout::{Addition, Listed, gap};
 use super::rules::Saved;
 use super::scan::{IndexFile, Scanner, Step, check_header};
@@ -43,13 +44,13 @@ pub(super) async fn recover(files: &Rc<Files>, saved: &Saved) -> Result<Recovere
     let first_id = saved.side.first_id;
     // The last process may have died with names, or their removal, unsynced.
     match disk.sync_directory(&folder.path).await {
-        Err(error) if error.is_missing_file() => return Ok(Recovered::default()),
+        Err(error) if error.is_missing_file() => {}
         result => result?,
     }
     let listing = folder.list_live(disk, first_id).await?;
-    let Some(last) = listing.last() else { return Ok(Recovered::default()) };
+    let Some(last) = listing.last() else { return recover_empty(files, saved).await };
 
-    let mut recovered = recover_last(files, last, saved.durable_mark()).await?;
+    let mut recovered = recover_last(files, last, saved).await?;
     if recovered.damage.is_none() && recovered.segments[0].end_id.get() < first_id {
         // A skip past the end got no further than its mark.
         return Ok(Recovered::default());
@@ -67,7 +68,22 @@ pub(super) async fn recover(files: &Rc<Files>, saved: &Saved) -> Result<Recovere
     Ok(Recovered { segments, ..recovered })
 }
 
-async fn recover_last(files: &Rc<Files>, listed: &Listed, durable_mark: Option<u64>) -> Result<Recovered> {
+/// For a partition that has no segment, be it new or lost.
+async fn recover_empty(files: &Rc<Files>, saved: &Saved) -> Result<Recovered> {
+    let (Files { disk, folder, .. }, first_id) = (&**files, saved.side.first_id);
+    let lost = Found::without_segment(first_id).lost_ids(saved, first_id);
+    let damage = match disk.check_link(&folder.path).await {
+        Err(error) if error.is_damage() => Some(error),
+        result => result.map(|()| lost.clone().map(|ids| gap(folder.data_path(first_id), ids)))?,
+    };
+    // A segment without files stands in for the lost ones, so that reading their records fails.
+    let stand_in =
+        lost.map(|ids| Segment::listed(files, &Listed { first_id, data: None, index: None }, ids.end));
+    stand_in.iter().for_each(|segment| segment.is_frozen.set(true));
+    Ok(Recovered { segments: Vec::from_iter(stand_in), damage, cleanup: None })
+}
+
+async fn recover_last(files: &Rc<Files>, listed: &Listed, saved: &Saved) -> Result<Recovered> {
     let Files { disk, folder, .. } = &**files;
     let (first_id, path) = (listed.first_id, folder.data_path(listed.first_id));
     let segment = Segment::listed(files, listed, first_id + listed.indexed());
@@ -79,12 +95,17 @@ async fn recover_last(files: &Rc<Files>, listed: &Listed, durable_mark: Option<u
             damage,
         })
     };
+    let loss = |found: Found| {
+        let ids = found.lost_ids(saved, saved.side.first_id)?;
+        segment.end_id.set(ids.end);
+        Some(gap(path.clone(), ids))
+    };
     if listed.data.is_none() {
         return finish(Some(gap(path, first_id..segment.end_id.get())), Cleanup::Recreate);
     }
     if listed.is_unfinished() {
         segment.end_offset.set(HEADER_BYTES);
-        return finish(None, Cleanup::Recreate);
+        return finish(loss(Found::without_segment(first_id)), Cleanup::Recreate);
     }
 
     let mut index = IndexFile::open(disk, folder, first_id).await?;
@@ -93,7 +114,7 @@ async fn recover_last(files: &Rc<Files>, listed: &Listed, durable_mark: Option<u
         None => false,
     };
     let file = disk.open_direct(&path, Access::Write).await?;
-    let evidence = Evidence { sealed_end: None, durable_mark, index };
+    let evidence = Evidence::at_end(saved, index);
     let owed = files.owed.borrow().clone().filter(|owed| owed.path == path);
     let mut scanner =
         Scanner::open(Addition::show(owed.as_ref(), file.clone()), u64::MAX, first_id, evidence).await?;
@@ -132,7 +153,8 @@ async fn recover_last(files: &Rc<Files>, listed: &Listed, durable_mark: Option<u
     segment.end_id.set(end_id);
     segment.end_offset.set(end_offset);
     segment.set_entries(start_id - first_id + agreed as u64, entries.split_off(agreed));
-    finish(header.err().or(damage), Cleanup::Cut { torn: scanner.leftover().await? })
+    let loss = loss(Found::after(&mut scanner, first_id).await?);
+    finish(header.err().or(damage).or(loss), Cleanup::Cut { torn: scanner.leftover().await? })
 }
 
 /// Moves to the checkpoint before the end of the index, where Waltz would start too. If the index

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use tokio::sync::Mutex;
 
-use super::control::ControlFiles;
+use super::control_files::ControlFiles;
 use super::layout::{Addition, Folder, is_journal, journal_name};
 use super::rules::Saved;
 use crate::commit::journal::{self, Run};
@@ -43,6 +43,14 @@ pub(super) async fn list(disk: &Disk, directory: &Path) -> Result<(Vec<PathBuf>,
 /// Whether there is a journal at `path` that has no live writer.
 pub(super) async fn is_left_over(disk: &Disk, path: &Path) -> Result<bool> {
     Ok(open_left_over(disk, path).await?.is_some())
+}
+
+/// Waits until a killed writer has let go of its journal, which it may do a moment after the store's lock.
+pub(super) async fn wait_for_writer(disk: &Disk, path: &Path) -> Result<()> {
+    if disk.open(path, Access::Read).await?.is_locked()? {
+        disk.open(path, Access::Write).await?.lock().await?;
+    }
+    Ok(())
 }
 
 async fn open_left_over(disk: &Disk, path: &Path) -> Result<Option<File>> {
@@ -261,6 +269,7 @@ impl Replay {
         }
         let (mut remaining, mut damaged) = (Vec::new(), Vec::new());
         for path in journals {
+            wait_for_writer(disk, &path).await?;
             let Some(leftover) = Leftover::examine(disk, directory, files, &path).await? else {
                 return Err(Error::Locked { path });
             };

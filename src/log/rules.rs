@@ -5,6 +5,7 @@ use std::path::Path;
 use super::layout::{CONTROL_FILE, SIDE_FILE};
 use crate::error::{Error, Refusal, Result};
 use crate::format::waltz::control::{self, Slot, Slots};
+use crate::format::waltz::inventory::{self, End};
 use crate::format::waltz::or_minus_one;
 use crate::format::waltz::side::{self, SideState};
 use crate::ids::{PartitionId, SessionId};
@@ -37,15 +38,33 @@ pub(super) enum Intent {
     Write,
 }
 
-/// One partition's part of both files.
+/// One partition's part of the control file, the side file and the inventory.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Saved {
     pub slots: Slots,
     pub side: SideState,
     pub side_copies_agree: bool,
+    /// As the file has it. Its end counts only as [`expected_end`](Self::expected_end).
+    pub inventory: inventory::Entry,
 }
 
 impl Saved {
+    /// Changes with every update of the control file's slot.
+    pub fn stamp(&self) -> u64 {
+        u64::from(self.guard()) << 32 | u64::from(self.slots.current.sequence as u32)
+    }
+
+    /// Where the log is known to have ended, unless Waltz has changed the partition's slot since and may
+    /// have truncated or deleted it. A damaged slot brings back the one before it, which is no such sign.
+    pub fn expected_end(&self) -> Option<End> {
+        self.inventory.end.filter(|_| self.inventory.stamp == self.stamp() || !self.slots.is_spare_valid)
+    }
+
+    /// Ties `end` to the slot as it is now.
+    pub fn set_expected_end(&mut self, end: Option<End>) {
+        (self.inventory.end, self.inventory.stamp) = (end, end.map_or(0, |_| self.stamp()));
+    }
+
     pub fn fence(&self) -> Option<SessionId> {
         self.side.fence.max(self.slots.current.info.session)
     }

@@ -217,7 +217,8 @@ impl Segment {
         let Files { disk, folder, .. } = &*self.files;
         let (end_id, end_offset) = (self.end_id.get(), self.end_offset.get());
         let index = IndexFile::open(disk, folder, self.first_id).await?;
-        let evidence = Evidence { sealed_end: Some(end_id), durable_mark: None, index };
+        let evidence =
+            Evidence { sealed_end: Some(end_id), durable_mark: None, is_index_proof: false, index };
         let file = self.files.records(self.first_id).await?;
         let mut scanner = Scanner::open(file, end_offset, self.first_id, evidence).await?;
         let mut entries = Vec::new();

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use uuid::Uuid;
 
-use super::control::{Control, ControlFiles};
+use super::control::Control;
+use super::control_files::ControlFiles;
 use super::layout::{CONTROL_FILE, Folder, journal_name};
 use super::loan::Loan;
 use super::options::Options;
@@ -17,12 +18,13 @@ use super::replay::Replay;
 use super::request::Request;
 use super::tail::Journal;
 use crate::commit::journal::Plan;
-use crate::commit::{Closing, Inbox, Mailbox, Reply, Turns, mailbox, reply, supervise};
-use crate::disk::{Access, Disk, absolute};
+use crate::commit::{Inbox, Mailbox, Reply, mailbox, reply};
+use crate::disk::{Access, Disk, Root, absolute};
 use crate::error::{Error, Result};
 use crate::format::journal::Share;
 use crate::ids::PartitionId;
 use crate::runtime::{Core, Engine, IoMode};
+use crate::store::{Closing, Descriptors, OpenLimiter, supervise};
 
 /// More journals than this would add barriers and files without making any disk quicker.
 const JOURNAL_LIMIT: u32 = 8;
@@ -133,26 +135,28 @@ impl fmt::Debug for Store {
 }
 
 /// What every partition's task starts from.
-struct Opening {
-    directory: PathBuf,
-    options: Options,
-    files: ControlFiles,
-    replay: Arc<Replay>,
+pub(super) struct Opening {
+    pub directory: PathBuf,
+    root: Root,
+    pub descriptors: Descriptors,
+    pub options: Options,
+    pub files: ControlFiles,
+    pub replay: Arc<Replay>,
     journals: Vec<Journal>,
-    turns: Turns,
+    turns: OpenLimiter,
 }
 
 /// Holds the lock from before the first partition opens until the last has closed.
 async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, opened: Reply<Store>) {
     let locked = async {
-        let (lock, files) = ControlFiles::open(&disk, &directory, &options).await?;
+        let (disk, lock, files) = ControlFiles::open(&disk, &directory, &options).await?;
         let is_direct = disk.open_direct(&directory.join(CONTROL_FILE), Access::Read).await?.is_direct();
         let journal_count =
             files.header.partitions.min(options.journals.unwrap_or(engine.cores() as u32)).min(JOURNAL_LIMIT);
         let replay = Arc::new(Replay::start(&disk, &directory, &files, journal_count).await?);
-        Ok((lock, files, journal_count, replay, engine.io_mode(is_direct)))
+        Ok((disk.root().clone(), lock, files, journal_count, replay, engine.io_mode(is_direct)))
     };
-    let (lock, files, journal_count, replay, io_mode) = match locked.await {
+    let (root, lock, files, journal_count, replay, io_mode) = match locked.await {
         Ok(locked) => locked,
         Err(error) => return opened.send(Err(error)),
     };
@@ -166,25 +170,26 @@ async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, o
         // A damaged journal keeps its name until a repair, so nothing may be created under it.
         let plan = (!replay.is_damaged(&path)).then(|| Plan {
             path,
-            model: directory.join(CONTROL_FILE),
             key,
             share: Share { index, count: journal_count },
             sizes,
         });
         journals.push(journal.clone());
         let keep = {
-            let journal = journal.clone();
-            move |disk| journal.keep(disk, plan)
+            let (journal, root) = (journal.clone(), root.clone());
+            move |disk: Disk| journal.keep(disk.within(&root), plan)
         };
         keepers.push((journal, engine.core(first_core + index as usize).spawn(keep)));
     }
     let opening = Arc::new(Opening {
         directory: directory.clone(),
+        root,
+        descriptors: Descriptors::new(options.descriptor_limit),
         options,
         files,
         replay,
         journals: journals.clone(),
-        turns: Turns::new(),
+        turns: OpenLimiter::new(),
     });
 
     let (mut partitions, mut openings, mut tasks) = (Vec::new(), Vec::new(), Vec::new());
@@ -222,18 +227,12 @@ async fn run_partition(
     inbox: Inbox<Request>,
     ready: Reply<()>,
 ) -> Result<()> {
-    let Opening { directory, options, files, replay, journals, turns } = &*opening;
+    let Opening { directory, root, options, files, journals, turns, .. } = &*opening;
+    let disk = disk.within(root);
     let (folder, control) =
         (Folder::new(directory, files.header.key, id), Control::new(disk.clone(), directory, files, id));
     let window = PARTITION_WINDOW.min(STORE_WINDOW / files.partitions.len());
     let loan =
         Loan::new(journals[id.0 as usize % journals.len()].clone(), id, options.observer.is_some(), window);
-    turns
-        .run(
-            Box::pin(Owner::open(disk, folder, control, loan, replay.clone(), options)),
-            ready,
-            inbox,
-            Owner::close,
-        )
-        .await
+    turns.run(Box::pin(Owner::open(disk, folder, control, loan, &opening)), ready, inbox, Owner::close).await
 }

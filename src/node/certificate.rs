@@ -2,15 +2,12 @@
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
+use crate::log::{CERTIFICATE_FILE, CONTROL_FILE, IDENTITY_FILE};
 use crate::net::Identity;
-
-/// The key and the certificate.
-const IDENTITY_FILE: &str = "galop-identity.pem";
-const CERTIFICATE_FILE: &str = "galop-certificate.pem";
 
 /// The identity, and the file with its certificate unless that could not be saved.
 pub(super) fn self_signed(directory: &Path) -> Result<(Identity, Option<PathBuf>)> {
@@ -45,7 +42,16 @@ fn save(path: &Path, text: &str, mode: u32) -> Result<()> {
     }
     // A file torn by a crash does not parse, and is made again.
     let write = || -> io::Result<()> {
-        let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(path)?;
+        let mut file = OpenOptions::new()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(mode)
+            .custom_flags(libc::O_NOFOLLOW)
+            .open(path)?;
+        let store = fs::metadata(path.with_file_name(CONTROL_FILE))?;
+        // Only root can give a file away, and only root's would lock the store's owner out.
+        let _ = fchown(&file, Some(store.uid()), Some(store.gid()));
         file.write_all(text.as_bytes())?;
         file.sync_all()
     };

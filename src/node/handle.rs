@@ -37,8 +37,10 @@ pub struct Node {
 impl Node {
     pub(super) async fn start(options: &Options, directory: &Path) -> Result<Self> {
         let commits = Arc::new(Commits::new());
-        let opening =
+        let mut opening =
             options.store.clone().max_record_bytes(options.max_frame_bytes).observer(commits.clone());
+        // The key in the files lets anyone who can read it delete partitions.
+        opening.is_private = true;
         let store = opening.open(directory).await?;
         let started = Self::serve(options, store.clone(), commits);
         if started.is_err() {

@@ -52,13 +52,9 @@ pub(super) async fn open(disk: &Disk, path: &Path, kind: FileKind, access: Acces
 
 /// Opens a file and keeps other writers out.
 async fn lock(disk: &Disk, path: &Path, kind: FileKind, access: Access) -> Result<File> {
-    let file = open(disk, path, kind, access).await?;
-    file.lock()?;
-    // The last holder may have replaced or removed the file between our open and our lock.
-    match file.reopen().await {
-        Err(error) if error.is_missing_file() => Err(Error::Locked { path: path.to_owned() }),
-        result => result.map(|_| file),
-    }
+    disk.open_locked(path, access)
+        .await
+        .map_err(|error| if error.is_missing_file() { not_found(kind, path) } else { error })
 }
 
 async fn check_absent(disk: &Disk, path: &Path) -> Result<()> {
@@ -92,14 +88,14 @@ pub(super) async fn create(
 }
 
 /// Opens and locks a file for its writer. If there is none and `is_new_allowed`, it is created with
-/// `start` and then zeros up to `size_bytes`.
+/// `start` and then zeros up to `size_bytes`. Returns the disk through which to write the store, and the file.
 pub(super) async fn open_for_writer(
     disk: &Disk,
     path: &Path,
     kind: FileKind,
     is_new_allowed: bool,
     (start, size_bytes): (Bytes, u64),
-) -> Result<File> {
+) -> Result<(Disk, File)> {
     let fill = async |file: &File| {
         file.write(0, start.clone(), Barrier::None).await?;
         file.set_len(size_bytes).await
@@ -111,7 +107,13 @@ pub(super) async fn open_for_writer(
             result => result?,
         }
     }
+    let disk = &disk
+        .hold(directory_of(path))
+        .await
+        .map_err(|error| if error.is_missing_file() { not_found(kind, path) } else { error })?;
     let (file, marker) = (lock(disk, path, kind, Access::Write).await?, creation_marker(path));
+    disk.follow(path).await?;
+    disk.root().guard(path);
     if disk.stat(&marker).await?.is_some() {
         // MapDB ignores the marker and may have used the file since, so only the start of a new
         // file is ever written over.
@@ -125,5 +127,5 @@ pub(super) async fn open_for_writer(
     }
     // The last process may have died with names, or their removal, unsynced.
     disk.sync_parent(path).await?;
-    Ok(file)
+    Ok((disk.clone(), file))
 }

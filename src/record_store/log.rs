@@ -57,6 +57,7 @@ impl Log {
     pub async fn create(disk: &Disk, store_path: &Path, id: u64) -> Result<Self> {
         let path = log_path(store_path);
         disk.replace(&path, new_log().into()).await?;
+        // The store's mode may have been changed since it was opened.
         disk.copy_permissions(store_path, &path).await?;
         Ok(Self::empty(disk.open_direct(&path, Access::Write).await?, id))
     }
@@ -164,7 +165,6 @@ impl Log {
     pub async fn trim(&mut self, disk: &Disk) -> Result<()> {
         if !self.torn.is_empty() {
             let saved = disk.save_aside(&self.file, self.torn.clone(), "torn").await?;
-            disk.copy_permissions(self.file.path(), &saved).await?;
             let size_bytes = self.torn.end - self.torn.start;
             tracing::warn!(?saved, size_bytes, "cut a torn write from the end of the write-ahead log");
             self.torn = 0..0;

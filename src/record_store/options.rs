@@ -44,7 +44,7 @@ impl Default for Options {
 }
 
 impl Options {
-    crate::commit::common_options!();
+    crate::store::common_options!();
 
     /// Whether a store does without its log, for a bulk load. Off by default.
     ///

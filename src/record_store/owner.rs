@@ -48,7 +48,7 @@ impl Owner {
             ));
         }
         let new = (new_store().into(), PAGE_BYTES);
-        let file = files::open_for_writer(&disk, path, FileKind::Store, options.create, new).await?;
+        let (disk, file) = files::open_for_writer(&disk, path, FileKind::Store, options.create, new).await?;
         let main = MainFile::open(file.clone(), options.cache_bytes).await?;
         if main.is_closed() {
             main.check_length().await?;
@@ -225,10 +225,9 @@ impl Owner {
         let (path, old_size_bytes) = (self.main.path().to_owned(), self.main.file().len().await?);
         let (draft_path, cache_bytes) = (files::draft_path(&path), self.options.cache_bytes);
         let replaced = self.disk.replace_through(&draft_path, &path, async |draft| {
-            self.disk.copy_permissions(&path, draft.path()).await?;
             copy_records(&mut self.main, draft, cache_bytes).await?;
             // The name must never lead to a file that is not locked.
-            draft.lock()?;
+            draft.lock().await?;
             self.successor = Some(draft.renamed(&path));
             Ok(())
         });

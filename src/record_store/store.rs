@@ -14,11 +14,12 @@ use super::rebuild::Compaction;
 use super::request::{Latest, Request, Status, Turn};
 use super::stager::Stager;
 use super::transaction::Transaction;
-use crate::commit::{Closing, Lender, Mailbox, Reply, Shortcut, drive, mailbox, reply};
+use crate::commit::{Lender, Mailbox, Reply, Shortcut, drive, mailbox, reply};
 use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::ids::Recid;
 use crate::runtime::{Core, Engine, IoMode, Task};
+use crate::store::Closing;
 
 /// There is one transaction at a time, with its own limit, so this hardly bounds anything but reads.
 pub(super) const QUEUE_BYTES: usize = 1 << 20;

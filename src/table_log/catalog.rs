@@ -6,6 +6,7 @@ use super::scan::Hole;
 use crate::error::Error;
 use crate::format::horaedb::HEADER_BYTES;
 use crate::format::horaedb::side::Side;
+use crate::format::inventory::{Held, Inventory};
 use crate::ids::{Sequence, TableId};
 
 /// Where a record is, in 20 bytes. Places sort by sequence.
@@ -72,7 +73,7 @@ pub struct Status {
     pub oldest_holders: Vec<(TableId, Sequence)>,
     /// The damage that the open found. Damage within an indexed segment shows when it is read.
     pub damage: Vec<Error>,
-    /// Why the region takes no more writes, if it is stopped.
+    /// Why the region takes no more writes, if it is stopped or has lost a segment.
     pub failure: Option<Error>,
 }
 
@@ -81,6 +82,10 @@ pub(super) struct Catalog {
     pub segments: BTreeMap<u32, Segment>,
     /// The deletions, and the highest durable sequence.
     pub side: Side,
+    /// Whether this process has opened the last segment for appends.
+    pub is_growing: bool,
+    /// The first segment that is missing, or the link by which they all are. Nothing is appended until a repair.
+    pub loss: Option<Error>,
     tables: HashMap<u64, VecDeque<Place>>,
 }
 
@@ -151,6 +156,29 @@ impl Catalog {
             places.range(start..end.max(start))
         };
         self.tables.get(&table).into_iter().flat_map(within).copied().filter(move |place| place.segment == id)
+    }
+
+    /// The offsets and sequences of the live records in segment `id`.
+    pub fn starts(&self, id: u32) -> Vec<(u64, u64)> {
+        let places = self.tables.values().flatten().filter(|place| place.segment == id);
+        places.map(|place| (place.offset.into(), place.sequence)).collect()
+    }
+
+    /// What the inventory should say once the segments `leaving` are gone.
+    pub fn inventory(&self, leaving: &[u32]) -> Inventory {
+        let staying = self.segments.iter().filter(|(id, _)| leaving.binary_search(id).is_err());
+        let mut before = 0;
+        let held = |(&id, segment): (&u32, &Segment)| {
+            // An empty segment stands for the sequences before it, above which its own would be.
+            before = segment
+                .holes
+                .iter()
+                .map(Hole::last_sequence)
+                .fold(before.max(segment.last_sequence), u64::max);
+            let tally = Some(if self.is_sealed(id) { before } else { self.side.last_sequence });
+            (id.into(), Held { end: segment.end, capacity_bytes: segment.size_bytes.unwrap_or(0), tally })
+        };
+        Inventory { is_growing: self.is_growing, files: staying.map(held).collect() }
     }
 
     pub fn is_sealed(&self, id: u32) -> bool {

@@ -102,7 +102,7 @@ impl Cursor {
         if index.as_ref().is_some_and(|it| it.is_sealed && it.last_sequence < self.from_sequence) {
             return Ok(());
         }
-        match Scanner::open(&self.folder, listed, index.map_or(0, |index| index.end)).await {
+        match Scanner::open(&self.folder, listed, index.as_ref()).await {
             Ok(mut scanner) => {
                 scanner.last_sequence = last_sequence;
                 self.scanner = Some(scanner);
@@ -118,5 +118,6 @@ pub(super) async fn lost(folder: &Folder, id: u32, error: Error) -> Result<Optio
     if !error.is_missing_file() {
         return Err(error);
     }
-    Ok(folder.disk.stat(&folder.index_path(id)).await?.map(|_| folder.missing(id)))
+    // A writer takes a segment out of the inventory, and removes its index, before it removes the segment.
+    Ok(folder.list().await?.iter().any(|listed| listed.id == id).then(|| folder.missing(id)))
 }

@@ -4,13 +4,16 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use bytes::Bytes;
+use tokio::sync::Mutex;
 
 use super::catalog::{Catalog, Place, Segment};
 use super::layout::Folder;
-use crate::commit::{Background, Reply};
+use crate::commit::Reply;
 use crate::disk::FileCache;
 use crate::error::{Error, Result};
 use crate::format::horaedb::index::{Encoder, Entry, Index};
+use crate::format::inventory::Inventory;
+use crate::store::{Background, InventoryFile};
 
 const ENTRIES_PER_STEP: usize = 2048;
 
@@ -22,6 +25,11 @@ pub(super) struct Files {
     /// Whether the catalog has deletions that the side file lacks.
     pub is_unsaved: Cell<bool>,
     pub is_closed: Cell<bool>,
+    inventory: InventoryFile,
+    /// The segments that are being removed, in order.
+    leaving: RefCell<Vec<u32>>,
+    /// Held while the side file is written. It says whether that file is known to exist.
+    has_side_file: Mutex<bool>,
     /// A failure of housekeeping that the owner has not seen yet.
     pub failure: RefCell<Option<Error>>,
     /// Who waits for the round that is queued, if one is.
@@ -29,9 +37,12 @@ pub(super) struct Files {
 }
 
 impl Files {
-    pub fn new(folder: Folder, catalog: Catalog, open_segments: usize) -> Rc<Self> {
+    pub fn new(folder: Folder, catalog: Catalog, inventory: Option<Inventory>, cache: FileCache) -> Rc<Self> {
         Rc::new(Self {
-            cache: FileCache::new(folder.disk.clone(), open_segments),
+            cache,
+            has_side_file: Mutex::new(false),
+            inventory: InventoryFile::new(folder.disk.clone(), folder.inventory_path(), inventory),
+            leaving: RefCell::default(),
             folder,
             catalog: RefCell::new(catalog),
             is_unsaved: Cell::new(false),
@@ -84,18 +95,40 @@ impl Files {
     }
 
     async fn save(&self) -> Result<()> {
+        let mut has_side_file = self.has_side_file.lock().await;
         if !self.is_unsaved.replace(false) {
             return Ok(());
         }
         let side = self.catalog.borrow().side.encode();
         let result = self.folder.disk.replace(&self.folder.side_path(), side).await;
-        result.inspect_err(|_| self.is_unsaved.set(true))
+        result.map(|()| *has_side_file = true).inspect_err(|_| self.is_unsaved.set(true))
+    }
+
+    /// Brings the inventory up to date, unless it is the evidence of a loss.
+    pub async fn take_stock(&self) -> Result<()> {
+        if self.catalog.borrow().loss.is_some() || self.catalog.borrow().segments.is_empty() {
+            return Ok(());
+        }
+        // Without the side file, the region would pass for one that was handed to HoraeDB.
+        if !*self.has_side_file.lock().await {
+            match self.folder.disk.stat(&self.folder.side_path()).await? {
+                Some(_) => *self.has_side_file.lock().await = true,
+                None => {
+                    self.is_unsaved.set(true);
+                    self.save().await.or_else(Error::unless_shortage)?;
+                }
+            }
+        }
+        self.inventory.save(|| self.catalog.borrow().inventory(&self.leaving.borrow())).await
     }
 
     async fn remove(&self, ids: &[u32]) -> Result<()> {
-        if ids.is_empty() {
+        // The inventory of a region that has lost a segment stays as it is, so the others must stay too.
+        if ids.is_empty() || self.catalog.borrow().loss.is_some() {
             return Ok(());
         }
+        self.leaving.replace(ids.to_vec());
+        self.take_stock().await?;
         let Folder { disk, path: directory, .. } = &self.folder;
         // An index without its segment would pass for a loss, so the indexes go first.
         for path in [Folder::index_path, Folder::segment_path] {

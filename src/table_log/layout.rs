@@ -7,15 +7,20 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use crate::disk::{Access, BLOCK_BYTES, Disk, Entry, File};
+use crate::disk::{Access, BLOCK_BYTES, Disk, Entry, File, with_suffix};
 use crate::error::{Error, Result};
 use crate::format::horaedb::index::Index;
+use crate::format::horaedb::record::OVERHEAD_BYTES;
 use crate::format::horaedb::side::Side;
+use crate::format::inventory::{Held, Inventory};
 use crate::ids::RegionId;
+use crate::store::{self, Kind};
 
-pub(super) const LOCK_FILE: &str = "table-log.lock";
+const LOCK_FILE: &str = Kind::Tables.lock_name();
 const SEGMENT: &str = "seg_";
 const INDEX: &str = "index_";
+/// A region's inventory is beside its directory, so that it is not lost with it.
+const INVENTORY: &str = ".inventory";
 /// Offsets are kept in 32 bits.
 pub(super) const SEGMENT_LIMIT_BYTES: u64 = u32::MAX as u64;
 
@@ -33,10 +38,20 @@ pub(super) fn segment_of(name: &str) -> Option<u32> {
 }
 
 pub(super) async fn list_regions(disk: &Disk, root: &Path) -> Result<Vec<RegionId>> {
-    let directories = disk.list(root).await?.into_iter().filter(|entry| entry.is_directory);
-    let mut regions: Vec<_> = directories.filter_map(|entry| number(&entry.name).map(RegionId)).collect();
+    let region = |entry: Entry| {
+        number(if entry.is_directory { &entry.name } else { entry.name.strip_suffix(INVENTORY)? })
+    };
+    let mut regions: Vec<_> = disk.list(root).await?.into_iter().filter_map(region).map(RegionId).collect();
     regions.sort();
+    regions.dedup();
     Ok(regions)
+}
+
+/// Locks the store in `root`, creating it if need be. Returns the disk through which to write it, and the lock.
+pub(super) async fn claim(disk: &Disk, root: &Path) -> Result<(Disk, File)> {
+    disk.create_directories(root).await?;
+    let found = async |disk: &Disk| disk.open(&root.join(LOCK_FILE), Access::Create).await.map(drop);
+    store::claim(disk, root, Kind::Tables, found).await
 }
 
 /// Whether `root` is the directory of a store, galop's or HoraeDB's.
@@ -55,7 +70,7 @@ pub(super) async fn is_store(disk: &Disk, root: &Path) -> Result<bool> {
     Ok(false)
 }
 
-/// A segment of which the file, the index or both exist.
+/// A segment of which the file, the index or an entry in the inventory exists.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Listed {
     pub id: u32,
@@ -63,6 +78,26 @@ pub(super) struct Listed {
     pub size_bytes: Option<u64>,
     pub has_index: bool,
     pub is_last: bool,
+    /// What the inventory says that it held, and whether more may have been appended since.
+    pub held: Option<(Held, bool)>,
+}
+
+impl Listed {
+    /// Up to where its records are known to have been durable.
+    pub fn vouched_end(&self, index: Option<&Index>) -> u64 {
+        index.map_or(0, |index| index.end).max(self.held.map_or(0, |(held, _)| held.end))
+    }
+
+    /// The highest sequence that it may have held, by the inventory.
+    pub fn last_sequence(&self) -> u64 {
+        let Some((held, is_growing)) = self.held else { return 0 };
+        let room_bytes = if is_growing && self.size_bytes.is_none() {
+            held.capacity_bytes.saturating_sub(held.end)
+        } else {
+            0
+        };
+        held.tally.unwrap_or(0).saturating_add(room_bytes / OVERHEAD_BYTES as u64)
+    }
 }
 
 /// A region's directory, which need not exist.
@@ -92,8 +127,22 @@ impl Folder {
         self.path.join("galop.side")
     }
 
+    pub fn inventory_path(&self) -> PathBuf {
+        with_suffix(&self.path, INVENTORY)
+    }
+
+    pub async fn read_inventory(&self) -> Result<Option<Inventory>> {
+        match self.loose {
+            Some(_) => Ok(None),
+            None => self.disk.read_decoded(&self.inventory_path(), Inventory::decode).await,
+        }
+    }
+
     /// The segments, in order.
     pub async fn list(&self) -> Result<Vec<Listed>> {
+        // First, so that beside a writer it names no segment that is newer than the listing. A damaged one
+        // costs no record.
+        let inventory = self.read_inventory().await.or_else(|error| error.unless_damage().map(|()| None))?;
         let entries = match &self.loose {
             Some(path) => {
                 let renamed = |entry| Entry { name: format!("{SEGMENT}0"), ..entry };
@@ -105,8 +154,23 @@ impl Folder {
             },
         };
         let mut found = BTreeMap::new();
+        let blank = |id| Listed { id, size_bytes: None, has_index: false, is_last: false, held: None };
+        let side_path = self.side_path();
+        let has_own_files =
+            entries.iter().any(|entry| side_path.ends_with(&entry.name) || entry.name.starts_with(INDEX));
+        // Whoever hands a region to HoraeDB, which removes segments by its own rules, deletes galop's files in it.
+        let is_handed_over = !has_own_files && entries.iter().any(|entry| segment_of(&entry.name).is_some());
+        if let Some(Inventory { is_growing, files }) = inventory.filter(|_| !is_handed_over) {
+            let last = files.keys().next_back().copied();
+            for (id, held) in files.into_iter().filter_map(|(id, held)| Some((u32::try_from(id).ok()?, held)))
+            {
+                found.insert(
+                    id,
+                    Listed { held: Some((held, is_growing && Some(id.into()) == last)), ..blank(id) },
+                );
+            }
+        }
         for entry in entries {
-            let blank = |id| Listed { id, size_bytes: None, has_index: false, is_last: false };
             if let Some(id) = segment_of(&entry.name) {
                 Error::check_size("a segment", entry.size_bytes as usize, SEGMENT_LIMIT_BYTES as usize)?;
                 found.entry(id).or_insert(blank(id)).size_bytes = Some(entry.size_bytes);
@@ -135,7 +199,13 @@ impl Folder {
         if !listed.has_index {
             return Ok(None);
         }
-        self.disk.read_decoded(&self.index_path(listed.id), Index::decode).await
+        let path = self.index_path(listed.id);
+        match self.disk.read_decoded(&path, Index::decode).await? {
+            Some(index) if super::index_check::is_foreign(self, listed, &index).await? => {
+                Err(Error::damaged(&path, 0, None, "the index is another segment's"))
+            }
+            index => Ok(index),
+        }
     }
 
     /// Opens a segment of `size_bytes`. A direct write covers whole blocks, and would lengthen a
@@ -159,6 +229,6 @@ impl Folder {
     }
 
     pub fn missing(&self, id: u32) -> Error {
-        Error::damaged(&self.segment_path(id), 0, None, "the segment is missing, though its index is there")
+        Error::damaged(&self.segment_path(id), 0, None, "the segment is missing")
     }
 }

@@ -28,6 +28,7 @@
 mod catalog;
 mod cursor;
 mod housekeeping;
+mod index_check;
 mod inspector;
 mod layout;
 mod options;

@@ -21,6 +21,8 @@ pub struct Options {
     pub(super) open_segments: usize,
     /// Stops a region on a full disk too, so that what is stored is a prefix of what was submitted.
     pub(crate) stop_when_full: bool,
+    /// Set in tests, in place of the process's limit on descriptors.
+    pub(super) descriptor_limit: Option<usize>,
 }
 
 impl Default for Options {
@@ -33,12 +35,13 @@ impl Default for Options {
             queue_bytes: 8 << 20,
             open_segments: 3,
             stop_when_full: false,
+            descriptor_limit: None,
         }
     }
 }
 
 impl Options {
-    crate::commit::common_options!();
+    crate::store::common_options!();
 
     /// The length of a new segment, which also bounds a batch: 64 MiB by default, under 4 GiB.
     /// Unless it is a multiple of 4,096, writes go through the page cache.

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::rc::Rc;
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 
@@ -12,17 +13,21 @@ use super::options::Options;
 use super::recovery::{clear_torn, recover};
 use super::request::{Question, Request, Waiter};
 use super::stager::{Stager, stored_bytes};
-use crate::commit::{self, Appender, Background, Commit, Lends, Tail, flush};
+use crate::commit::{self, Appender, Commit, Lends, flush};
 use crate::disk::{Access, Barrier};
 use crate::error::{Error, Result};
 use crate::format::horaedb::SEGMENT_HEADER;
 use crate::ids::Sequence;
+use crate::store::{Background, Descriptors, Seat, Tail};
 
 pub(super) struct Owner {
     files: Rc<Files>,
     options: Options,
     tail: Tail<Waiter>,
     background: Background,
+    descriptors: Descriptors,
+    /// Held from before the last segment is opened for appends, until another region wants it.
+    seat: Option<Seat>,
     stager: Stager,
     /// Bytes after the last segment's records that must be cleared before anything is appended.
     torn: Range<u64>,
@@ -33,10 +38,22 @@ pub(super) struct Owner {
 
 impl Owner {
     /// Recovers the region if it `exists`. Otherwise nothing is created before the first append.
-    pub async fn open(folder: Folder, options: Options, exists: bool) -> Result<Self> {
+    pub async fn open(
+        folder: Folder,
+        options: Options,
+        descriptors: Descriptors,
+        exists: bool,
+    ) -> Result<Self> {
         let (catalog, torn) = if exists { recover(&folder).await? } else { (Catalog::default(), 0..0) };
+        let inventory = match exists {
+            true => folder.read_inventory().await.or_else(|error| error.unless_damage().map(|()| None))?,
+            false => None,
+        };
+        let cache = descriptors.cache(folder.disk.clone(), options.open_segments);
         let mut owner = Self {
-            files: Files::new(folder, catalog, options.open_segments),
+            files: Files::new(folder, catalog, inventory, cache),
+            descriptors,
+            seat: None,
             options,
             tail: Tail::new(),
             background: Background::new(),
@@ -47,6 +64,7 @@ impl Owner {
         };
         // On a full disk the clearing waits for the first append.
         owner.clear_torn().await.or_else(Error::unless_shortage)?;
+        owner.files.take_stock().await.or_else(Error::unless_shortage)?;
         owner.files.tidy_soon(&mut owner.background, None);
         Ok(owner)
     }
@@ -57,6 +75,8 @@ impl Owner {
         self.background.finished().await;
         self.files.cache.clear();
         self.check_running()?;
+        self.files.catalog.borrow_mut().is_growing = false;
+        self.files.take_stock().await.or_else(Error::unless_shortage)?;
         // An index that finds no room is made up for by the next open.
         self.files.write_indexes(true).await.or_else(Error::unless_shortage)
     }
@@ -135,8 +155,10 @@ impl Owner {
             }
             Question::Status(reply) => {
                 let catalog = files.catalog.borrow();
-                let mut status = Status { failure: running.err(), ..catalog.status() };
-                let lost = catalog.segments.iter().filter(|(_, segment)| segment.size_bytes.is_none());
+                let mut status =
+                    Status { failure: running.err().or(catalog.loss.clone()), ..catalog.status() };
+                let lost =
+                    catalog.segments.iter().filter(|(_, it)| it.size_bytes.is_none() && it.holes.is_empty());
                 status.damage.extend(lost.map(|(&id, _)| files.folder.missing(id)));
                 reply.send(Ok(status));
             }
@@ -152,7 +174,11 @@ impl Owner {
     async fn make_room(&mut self, size_bytes: u64) -> Result<()> {
         flush(self).await;
         self.check_running()?;
+        self.files.catalog.borrow().loss.clone().map_or(Ok(()), Err)?;
         self.tail.abandon().await;
+        if self.seat.is_none() {
+            self.seat = Some(self.descriptors.seat().await);
+        }
         let result = self.open_appender(size_bytes).await;
         result.map_err(|error| self.failed(error))
     }
@@ -196,6 +222,14 @@ impl Owner {
                 .await?
             }
         };
+        // So that the segment is missed even if this process never closes the store.
+        let was_growing = std::mem::replace(&mut self.files.catalog.borrow_mut().is_growing, true);
+        if !was_growing || end == SEGMENT_HEADER.len() as u64 {
+            self.files
+                .take_stock()
+                .await
+                .inspect_err(|_| self.files.catalog.borrow_mut().is_growing = false)?;
+        }
         let file = self.files.folder.open_segment(id, size_bytes, Access::Write).await?;
         self.tail.appender = Some(Appender::open(file, end, size_bytes).await?);
         (self.stager.segment, self.stager.segment_bytes) = (id, size_bytes);
@@ -205,7 +239,7 @@ impl Owner {
     /// Returns its id, where its records start, and its length.
     async fn create_segment(&mut self, id: u32) -> Result<(u32, u64, u64)> {
         let (folder, size_bytes) = (&self.files.folder, self.options.segment_bytes);
-        if id == 0 {
+        if self.last_segment().is_none() {
             folder.disk.create_directories(&folder.path).await?;
         }
         let created = folder.write_segment(id, async |draft| {
@@ -266,6 +300,19 @@ impl commit::Owner for Owner {
                 }
                 self.when_durable(Waiter::Question(question));
             }
+        }
+    }
+
+    fn poll_news(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        self.seat.as_ref().map_or(Poll::Pending, |seat| seat.poll_wanted(context))
+    }
+
+    /// Closes the last segment if the store is short of descriptors. The next append opens it again.
+    async fn catch_up(&mut self) {
+        if self.seat.as_ref().is_some_and(Seat::is_wanted) {
+            flush(self).await;
+            self.tail.abandon().await;
+            self.seat = None;
         }
     }
 

@@ -28,7 +28,12 @@ impl Files {
         }
         match self.cache.get(&self.folder.segment_path(id), true).await {
             Err(error) if error.is_missing_file() => {
-                let is_needed = self.catalog.borrow().segments.get(&id).is_some_and(|it| it.live_records > 0);
+                let is_needed = self
+                    .catalog
+                    .borrow()
+                    .segments
+                    .get(&id)
+                    .is_some_and(|it| it.live_records > 0 || !it.holes.is_empty());
                 if is_needed { Err(self.folder.missing(id)) } else { Ok(None) }
             }
             file => file.map(Some),
@@ -102,9 +107,18 @@ impl Files {
                 }
                 Err(error) => return Err(error),
             };
-            let mut scanner = Scanner::new(Window::open_up_to(file, end).await?, end, true);
+            let window = async || Window::open_up_to(file.clone(), end).await;
+            let (mut scanner, mut has_starts) = (Scanner::new(window().await?, end, true), false);
             loop {
+                let (offset, last_sequence) = (scanner.offset, scanner.last_sequence);
                 let (item, size_bytes) = match scanner.next().await? {
+                    // The catalog knows where the records go on. Only damage is worth gathering that for.
+                    Step::Hole(_) if !std::mem::replace(&mut has_starts, true) => {
+                        let starts = self.catalog.borrow().starts(id);
+                        scanner = Scanner::new(window().await?, end, true).with_starts(starts);
+                        (scanner.offset, scanner.last_sequence) = (offset, last_sequence);
+                        continue;
+                    }
                     Step::Record(stored) => {
                         // A reclaimed segment's deletions are forgotten with it.
                         let catalog = self.catalog.borrow();

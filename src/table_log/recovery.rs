@@ -13,8 +13,15 @@ use crate::format::horaedb::index::{Entry, Index};
 /// The region's records, all durable, and the torn bytes that follow them in the last segment.
 pub(super) async fn recover(folder: &Folder) -> Result<(Catalog, Range<u64>)> {
     // The last process may have died with names, or their removal, unsynced.
-    folder.disk.sync_directory(&folder.path).await?;
+    match folder.disk.sync_directory(&folder.path).await {
+        Err(error) if error.is_missing_file() => {}
+        result => result?,
+    }
     let (mut catalog, mut torn) = (Catalog::default(), 0..0);
+    if let Err(error) = folder.disk.check_link(&folder.path).await {
+        catalog.loss = Some(error.clone());
+        error.unless_damage()?;
+    }
     catalog.side = folder.read_side().await?;
     for listed in folder.list().await? {
         catalog.segments.insert(listed.id, Segment::empty(listed.size_bytes));
@@ -28,9 +35,11 @@ pub(super) async fn recover(folder: &Folder) -> Result<(Catalog, Range<u64>)> {
         if let Some(index) = &index {
             load(&mut catalog, listed.id, index);
         }
-        let is_sealed = index.is_some_and(|index| index.is_sealed);
-        if listed.size_bytes.is_some() && (listed.is_last || !is_sealed) {
-            torn = scan(folder, &mut catalog, listed).await?;
+        let is_sealed = index.as_ref().is_some_and(|index| index.is_sealed);
+        if listed.size_bytes.is_none() {
+            note_missing(folder, &mut catalog, listed, is_sealed);
+        } else if listed.is_last || !is_sealed {
+            torn = scan(folder, &mut catalog, listed, index.as_ref()).await?;
         }
         if listed.is_last && is_sealed {
             let last_sequence = catalog.segments[&listed.id].last_sequence;
@@ -42,6 +51,26 @@ pub(super) async fn recover(folder: &Folder) -> Result<(Catalog, Range<u64>)> {
     }
     widen_holes_of_emptied_segments(&mut catalog);
     Ok((catalog, torn))
+}
+
+/// Takes note of a segment that is gone, with whatever sequences no index accounts for.
+fn note_missing(folder: &Folder, catalog: &mut Catalog, listed: Listed, is_indexed_whole: bool) {
+    let before = catalog.segments.values().map(|segment| segment.last_sequence).max().unwrap_or(0);
+    let (error, segment) =
+        (folder.missing(listed.id), catalog.segments.get_mut(&listed.id).expect("it was just added"));
+    if !is_indexed_whole
+        && listed.held.is_some()
+        && (segment.indexed.is_none() || listed.last_sequence() > before)
+    {
+        let sequences = before.saturating_add(1)..listed.last_sequence().saturating_add(1);
+        segment.holes.push(Hole { error: error.clone(), sequences });
+    }
+    catalog.side.last_sequence = catalog.side.last_sequence.max(listed.last_sequence());
+    // One whose records were all deleted is merely on its way out.
+    if segment.live_records > 0 || !segment.holes.is_empty() || listed.is_last {
+        tracing::error!(error = error.to_string(), "the region takes no appends until a repair");
+        catalog.loss.get_or_insert(error);
+    }
 }
 
 /// A segment with neither a whole header nor an index may have held any sequence between its neighbours'.
@@ -74,10 +103,15 @@ fn load(catalog: &mut Catalog, id: u32, index: &Index) {
 }
 
 /// Adds the records that follow the indexed ones, and makes them durable.
-async fn scan(folder: &Folder, catalog: &mut Catalog, listed: Listed) -> Result<Range<u64>> {
+async fn scan(
+    folder: &Folder,
+    catalog: &mut Catalog,
+    listed: Listed,
+    index: Option<&Index>,
+) -> Result<Range<u64>> {
     let start = catalog.segments[&listed.id].indexed.map_or(0, |(end, _)| end);
     let file = folder.open_segment(listed.id, listed.size_bytes.unwrap_or(0), Access::Write).await?;
-    let mut scanner = Scanner::new(Window::open(file.clone()).await?, start, !listed.is_last);
+    let mut scanner = Scanner::with_evidence(Window::open(file.clone()).await?, listed, index);
     let before = catalog.segments.values().map(|segment| segment.last_sequence).max().unwrap_or(0);
     (scanner.offset, scanner.last_sequence) = (start, before);
     scanner.spent_sequence = if start == 0 { catalog.side.last_sequence } else { 0 };
@@ -99,6 +133,7 @@ async fn scan(folder: &Folder, catalog: &mut Catalog, listed: Listed) -> Result<
             Step::End => break,
         }
     }
+    catalog.side.last_sequence = catalog.side.last_sequence.max(listed.last_sequence());
     if listed.is_last {
         file.rewrite(start, scanner.offset.min(scanner.window.len())).await?;
     }

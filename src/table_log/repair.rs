@@ -5,13 +5,14 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use super::layout::{Folder, LOCK_FILE, Listed, is_store, list_regions};
+use super::layout::{Folder, Listed, claim, is_store, list_regions};
 use super::scan::{Scanner, Step};
 use super::survey::survey;
 use crate::disk::{Disk, File, Spool, absolute};
 use crate::error::{Error, Result};
 use crate::format::horaedb::SEGMENT_HEADER;
 use crate::format::horaedb::side::Side;
+use crate::format::inventory::{Held, Inventory};
 use crate::runtime::block_on;
 
 /// Finds what is wrong with a store, and mends it. Every sound record stays. Its calls block.
@@ -42,7 +43,7 @@ pub enum RepairStep {
         /// The first thing that is wrong with it.
         cause: Error,
     },
-    /// Remove an index, which the next open builds again.
+    /// Remove an index or an inventory, which the next open builds again.
     #[non_exhaustive]
     RemoveIndex {
         /// The index.
@@ -102,7 +103,8 @@ impl<'a> Repair<'a> {
         if !is_store(disk, &root).await? {
             return Err(Error::NotFound { what: "table log's top directory", path: self.directory });
         }
-        let _lock = if apply { Some(disk.lock_directory(&root, LOCK_FILE).await?) } else { None };
+        let claimed = if apply { Some(claim(disk, &root).await?) } else { None };
+        let disk = claimed.as_ref().map_or(disk, |(disk, _lock)| disk);
         let mut steps = Vec::new();
         for region in list_regions(disk, &root).await? {
             steps.extend(mend(&Folder::new(disk.clone(), &root, region), apply, &mut self.progress).await?);
@@ -118,6 +120,7 @@ impl fmt::Debug for Repair<'_> {
 }
 
 async fn mend(folder: &Folder, apply: bool, progress: &mut dyn FnMut(u64)) -> Result<Vec<RepairStep>> {
+    folder.disk.check_link(&folder.path).await?;
     let (summary, disk) = (survey(folder, None, progress).await?, &folder.disk);
     let problem = |path: PathBuf| {
         let is_there = |error: &&Error| matches!(error, Error::Damaged(damage) if damage.path == path);
@@ -126,8 +129,14 @@ async fn mend(folder: &Folder, apply: bool, progress: &mut dyn FnMut(u64)) -> Re
     let mut steps = Vec::from_iter(
         problem(folder.side_path()).map(|(path, cause)| RepairStep::ResetDeletions { path, cause }),
     );
+    let has_sound_side = steps.is_empty();
+    steps.extend(
+        problem(folder.inventory_path()).map(|(path, cause)| RepairStep::RemoveIndex { path, cause }),
+    );
+    let listing = folder.list().await?;
     if apply && !summary.problems.is_empty() {
-        let side = if steps.is_empty() {
+        disk.create_directories(&folder.path).await?;
+        let side = if has_sound_side {
             folder.read_side().await?
         } else {
             disk.move_aside(&folder.side_path(), "damaged").await?;
@@ -137,7 +146,7 @@ async fn mend(folder: &Folder, apply: bool, progress: &mut dyn FnMut(u64)) -> Re
         let last_sequence = summary.last_sequence.map_or(0, |last| last.0);
         disk.replace(&folder.side_path(), Side { last_sequence, ..side }.encode()).await?;
     }
-    for listed in folder.list().await? {
+    for listed in listing {
         let step = match (problem(folder.segment_path(listed.id)), problem(folder.index_path(listed.id))) {
             (Some((path, cause)), _) if listed.size_bytes.is_none() => RepairStep::Forget { path, cause },
             (Some((path, cause)), _) => RepairStep::Rewrite { path, cause },
@@ -153,6 +162,9 @@ async fn mend(folder: &Folder, apply: bool, progress: &mut dyn FnMut(u64)) -> Re
         }
         steps.push(step);
     }
+    if apply && !steps.is_empty() {
+        take_stock(folder).await?;
+    }
     // With the newest segment given up, the index before it must not tell of a successor.
     if apply
         && steps.iter().any(|step| matches!(step, RepairStep::Forget { .. }))
@@ -164,9 +176,25 @@ async fn mend(folder: &Folder, apply: bool, progress: &mut dyn FnMut(u64)) -> Re
     Ok(steps)
 }
 
+/// Replaces the inventory with one of the segments as they are now.
+async fn take_stock(folder: &Folder) -> Result<()> {
+    let mut inventory = Inventory::default();
+    for listed in folder.list().await? {
+        let Some(capacity_bytes) = listed.size_bytes else { continue };
+        let mut scanner = Scanner::open(folder, Listed { held: None, ..listed }, None).await?;
+        while !matches!(scanner.next().await?, Step::End) {}
+        // The writer may have been killed before its last records were durable.
+        scanner.window.file().sync().await?;
+        let held = Held { end: scanner.offset, capacity_bytes, tally: Some(scanner.last_sequence) };
+        inventory.files.insert(listed.id.into(), held);
+    }
+    folder.disk.replace(&folder.inventory_path(), inventory.encode()).await
+}
+
 async fn rewrite(folder: &Folder, listed: Listed) -> Result<()> {
     // Read as sealed, so that the records behind zeros are found too.
-    let mut scanner = Scanner::open(folder, Listed { is_last: false, ..listed }, 0).await?;
+    let index = folder.read_index(listed).await.or_else(|error| error.unless_damage().map(|()| None))?;
+    let mut scanner = Scanner::open(folder, Listed { is_last: false, ..listed }, index.as_ref()).await?;
     let (size_bytes, used) = (scanner.window.len(), 0..scanner.window.nonzero_end(0..u64::MAX).await?);
     folder.save_aside(listed.id, scanner.window.file(), used, "damaged").await?;
     let fill = async |draft: &File| {

@@ -11,13 +11,15 @@ use bytes::Bytes;
 use super::layout::{Folder, Listed};
 use crate::disk::{Access, Window};
 use crate::error::{Error, Result};
+use crate::format::horaedb::index::Index;
 use crate::format::horaedb::record::{self, OVERHEAD_BYTES, PREFIX_BYTES, Prefix};
 use crate::format::horaedb::{HEADER_BYTES, SEGMENT_HEADER};
 use crate::ids::{Sequence, TableId};
+use crate::store::{Framing, find_final_run};
 
-/// How far apart the sequences on the two sides of a damaged stretch may be.
-const PLAUSIBLE_SEQUENCE_STEP: u64 = 1 << 32;
-/// How many times over a segment is checksummed, at most, in search of records behind damage.
+/// HoraeDB copies a record into a mapped file, and a copy may fill in this much of its start last.
+const LAST_COPIED_BYTES: usize = 16;
+/// How many times over a segment is checksummed, at most, to find the true lengths of damaged records.
 const SEARCH_EFFORT: u64 = 64;
 
 /// A record of a table.
@@ -95,13 +97,57 @@ pub(super) struct Scanner {
     /// The records before this offset were once durable.
     pub vouched_end: u64,
     pub is_sealed: bool,
+    /// Where the index says that records start, in order, with their sequences.
+    starts: Vec<(u64, u64)>,
+    /// The offsets at which the index and the inventory say that a record ended, with its sequence.
+    ends: Vec<(u64, u64)>,
     search_budget_bytes: u64,
 }
 
+struct Records;
+
+impl Framing for Records {
+    const HEAD_BYTES: usize = PREFIX_BYTES;
+
+    fn claim(head: &[u8]) -> Option<(u64, u64)> {
+        let prefix = Prefix::decode(head).filter(|prefix| prefix.version == 0 && prefix.value_bytes > 0)?;
+        Some((prefix.sequence, prefix.stored_bytes()))
+    }
+
+    async fn is_sound(window: &mut Window, offset: u64, sequence: u64) -> Result<bool> {
+        Ok(probe(window, offset).await?.is_ok_and(|stored| stored.prefix.sequence == sequence))
+    }
+}
+
+async fn probe(window: &mut Window, offset: u64) -> Result<Result<Stored, &'static str>> {
+    let claimed =
+        Prefix::decode(&window.get(offset, PREFIX_BYTES).await?).map_or(0, |prefix| prefix.stored_bytes());
+    let fits = offset + claimed <= window.len();
+    let bytes = window.get(offset, if fits { claimed as usize } else { PREFIX_BYTES }).await?;
+    Ok(record::check(&bytes).map(|prefix| Stored { offset, prefix, bytes }))
+}
+
 impl Scanner {
-    pub async fn open(folder: &Folder, listed: Listed, vouched_end: u64) -> Result<Self> {
+    pub async fn open(folder: &Folder, listed: Listed, index: Option<&Index>) -> Result<Self> {
         let file = folder.open_segment(listed.id, listed.size_bytes.unwrap_or(0), Access::Read).await?;
-        Ok(Self::new(Window::open(file).await?, vouched_end, !listed.is_last))
+        Ok(Self::with_evidence(Window::open(file).await?, listed, index))
+    }
+
+    pub fn with_evidence(window: Window, listed: Listed, index: Option<&Index>) -> Self {
+        let entries = index.iter().flat_map(|index| &index.tables).flat_map(|(_, entries)| entries);
+        let by_inventory = listed.held.and_then(|(held, _)| Some((held.end, held.tally?)));
+        let mut scanner = Self::new(window, listed.vouched_end(index), !listed.is_last);
+        scanner.ends =
+            index.map(|index| (index.end, index.last_sequence)).into_iter().chain(by_inventory).collect();
+        scanner.ends.sort_unstable();
+        scanner.with_starts(entries.map(|entry| (entry.offset.into(), entry.sequence)).collect())
+    }
+
+    /// Gives it the offsets and sequences of records that are known to be in the segment.
+    pub fn with_starts(mut self, starts: Vec<(u64, u64)>) -> Self {
+        self.starts = starts;
+        self.starts.sort_unstable();
+        self
     }
 
     pub fn new(window: Window, vouched_end: u64, is_sealed: bool) -> Self {
@@ -114,6 +160,8 @@ impl Scanner {
             // It comes from a file, and offsets are counted on from it.
             vouched_end: vouched_end.min(1 << 62),
             is_sealed,
+            starts: Vec::new(),
+            ends: Vec::new(),
             search_budget_bytes,
         }
     }
@@ -127,7 +175,12 @@ impl Scanner {
             self.offset = HEADER_BYTES;
             if self.window.get(0, SEGMENT_HEADER.len()).await? != SEGMENT_HEADER {
                 let error = Error::damaged(self.path(), 0, None, "the segment's header is wrong or missing");
-                return Ok(Step::Hole(Hole { error, sequences: 0..0 }));
+                // A file that ends within its header has lost every record too.
+                let lost = self.ends.last().copied().filter(|_| self.window.len() < HEADER_BYTES);
+                self.offset = lost.map_or(HEADER_BYTES, |_| self.vouched_end.max(HEADER_BYTES));
+                let sequences = lost
+                    .map_or(0..0, |(_, last)| self.last_sequence.saturating_add(1)..last.saturating_add(1));
+                return Ok(Step::Hole(Hole { error, sequences }));
             }
         }
         let mut found = self.probe(self.offset).await?;
@@ -157,10 +210,7 @@ impl Scanner {
     }
 
     async fn probe(&mut self, offset: u64) -> Result<Result<Stored, &'static str>> {
-        let claimed = self.prefix(offset).await?.map_or(0, |prefix| prefix.stored_bytes());
-        let fits = offset + claimed <= self.window.len();
-        let bytes = self.window.get(offset, if fits { claimed as usize } else { PREFIX_BYTES }).await?;
-        Ok(record::check(&bytes).map(|prefix| Stored { offset, prefix, bytes }))
+        probe(&mut self.window, offset).await
     }
 
     /// Judges bytes that are no record. `None` means that the segment ends here, and nothing after
@@ -169,7 +219,10 @@ impl Scanner {
         let offset = self.offset;
         let may_be_torn = !self.is_sealed && offset >= self.vouched_end;
         // The usual case, decided without reading further.
-        if may_be_torn && self.window.has_hole(offset..offset + 2, &[0]).await? {
+        if may_be_torn
+            && (self.window.has_hole(offset..offset + 2, &[0]).await?
+                || self.window.get(offset, LAST_COPIED_BYTES).await?[..] == [0; LAST_COPIED_BYTES])
+        {
             return Ok(None);
         }
         let data_end = self.window.nonzero_end(offset..u64::MAX).await?;
@@ -178,12 +231,14 @@ impl Scanner {
         }
         let prefix = self.prefix(offset).await?;
         let claimed_end = prefix.map(|prefix| offset + prefix.stored_bytes());
-        let follower = self.find_follower(claimed_end, data_end).await?;
+        let (follower, covered_end) = self.find_follower(data_end).await?;
         if let Some(prefix) = prefix
-            && let Some(end) = self.true_end(prefix, follower.unwrap_or(data_end)).await?
+            && let Some(end) = self.true_end(prefix, follower.unwrap_or(data_end), data_end).await?
         {
             return Ok(Some(end));
         }
+        // With its checksum unable to prove another length, a record extends as far as it says.
+        let follower = follower.filter(|&follower| follower >= covered_end);
         if may_be_torn
             && let Some(end) = claimed_end.filter(|&end| end <= self.window.len())
             && (data_end + 4 <= end || self.window.has_hole(offset..end, &[0]).await?)
@@ -195,14 +250,20 @@ impl Scanner {
 
     /// Where the record ends, if it is whole but for its version or length: at the length that it
     /// claims, at `likely_end`, or at a length that differs by a bit.
-    async fn true_end(&mut self, prefix: Prefix, likely_end: u64) -> Result<Option<u64>> {
+    async fn true_end(&mut self, prefix: Prefix, likely_end: u64, data_end: u64) -> Result<Option<u64>> {
         let start = self.offset + PREFIX_BYTES as u64;
         let by_bit = (0..32).map(|bit| prefix.value_bytes ^ 1 << bit);
         for value_bytes in
             [prefix.value_bytes, likely_end.saturating_sub(start) as u32].into_iter().chain(by_bit)
         {
             let end = start + u64::from(value_bytes);
-            if end <= self.window.len().min(likely_end + (1 << 20))
+            // What seems to follow at `likely_end` may lie within the record, which then ends further on.
+            let is_possible = end <= likely_end + (1 << 20) || end.abs_diff(data_end) < 1 << 20 || {
+                let next = self.window.file().read(end, PREFIX_BYTES).await?;
+                Prefix::decode(&next).is_some_and(|next| next.sequence == prefix.sequence.wrapping_add(1))
+            };
+            if is_possible
+                && end <= self.window.len()
                 && self.spend(value_bytes.into())
                 && (Prefix { value_bytes, ..prefix })
                     .covers(&self.window.get(start, value_bytes as usize).await?)
@@ -213,30 +274,58 @@ impl Scanner {
         Ok(None)
     }
 
-    /// The offset of the next sound record. The claimed end comes first, because a search could also
-    /// find a record that is stored inside another's data.
-    async fn find_follower(&mut self, claimed_end: Option<u64>, data_end: u64) -> Result<Option<u64>> {
-        const STEP_BYTES: usize = 64 << 10;
-        if let Some(end) = claimed_end
-            && self.probe(end).await?.is_ok()
-        {
-            return Ok(Some(end));
-        }
-        let (after, len) = (self.last_sequence, self.window.len());
-        for start in (self.offset + 1..data_end).step_by(STEP_BYTES) {
-            let bytes = self.window.get(start, STEP_BYTES + PREFIX_BYTES - 1).await?;
-            for (at, prefix) in (start..).zip(bytes.windows(PREFIX_BYTES).filter_map(Prefix::decode)) {
-                let is_plausible = prefix.version == 0
-                    && prefix.value_bytes > 0
-                    && at + prefix.stored_bytes() <= len
-                    && prefix.sequence > after
-                    && (after == 0 || prefix.sequence - after <= PLAUSIBLE_SEQUENCE_STEP);
-                if is_plausible && self.spend(prefix.stored_bytes()) && self.probe(at).await?.is_ok() {
-                    return Ok(Some(at));
-                }
+    /// Where the records seem to go on, and an offset before which the flawed ones' headers leave no room
+    /// for that. A record's data can look like records, so the segment is searched only as a last resort.
+    async fn find_follower(&mut self, data_end: u64) -> Result<(Option<u64>, u64)> {
+        let (offset, after) = (self.offset, self.last_sequence);
+        let mut known = self.ends.iter().map(|&(end, _)| end).find(|&end| end > offset);
+        for position in self.starts.partition_point(|&(start, _)| start <= offset)..self.starts.len() {
+            let (start, sequence) = self.starts[position];
+            if Records::is_sound(&mut self.window, start, sequence).await? {
+                known = Some(start);
+                break;
             }
         }
-        Ok(None)
+        let (mut covered_end, mut previous) = (offset, after);
+        while let Some(prefix) = self.prefix(covered_end).await?.filter(|prefix| prefix.value_bytes > 0) {
+            let end = covered_end + prefix.stored_bytes();
+            let is_in_step =
+                prefix.sequence == previous.wrapping_add(1) || (previous == 0 && prefix.version == 0);
+            if known.is_some_and(|known| end > known) {
+                break;
+            }
+            let follows = |next: Stored| {
+                next.prefix.sequence > previous.saturating_add(1)
+                    && (known.is_none()
+                        || known == Some(end)
+                        || next.prefix.sequence == prefix.sequence.wrapping_add(1))
+            };
+            if self.probe(end).await?.is_ok_and(follows) {
+                return Ok((Some(end), 0));
+            }
+            if !is_in_step {
+                break;
+            }
+            (covered_end, previous) = (end, prefix.sequence);
+        }
+        // An index names every record that is not deleted, so nothing before its next one is worth a search.
+        if !self.starts.is_empty() && known.is_some() {
+            return Ok((known, 0));
+        }
+        let is_plausible = |at: u64, sequence: u64| {
+            after == 0
+                || (2..=1 + (at - offset) / OVERHEAD_BYTES as u64).contains(&sequence.wrapping_sub(after))
+        };
+        let last = self.ends.iter().find(|&&(end, _)| Some(end) == known).map(|&(_, sequence)| sequence);
+        let may_end_before = |next: u64| last.is_none_or(|last| next == last.wrapping_add(1));
+        let offsets = offset + OVERHEAD_BYTES as u64..known.unwrap_or(u64::MAX).min(data_end);
+        let mut window =
+            Window::open_up_to(self.window.file().clone(), known.unwrap_or(self.window.len())).await?;
+        let found = find_final_run::<Records>(&mut window, offsets, is_plausible, may_end_before).await?;
+        Ok((
+            found.map(|(at, _)| at).filter(|&at| at >= covered_end || known.is_none()).or(known),
+            covered_end,
+        ))
     }
 
     fn spend(&mut self, size_bytes: u64) -> bool {
@@ -249,6 +338,9 @@ impl Scanner {
         let most_records = (resume - self.offset).div_ceil(OVERHEAD_BYTES as u64);
         let end = match self.probe(resume).await? {
             Ok(follower) => follower.prefix.sequence,
+            Err(_) if let Some(&(_, last)) = self.ends.iter().find(|&&(end, _)| end == resume) => {
+                last.saturating_add(1)
+            }
             Err(_) => first.max(self.spent_sequence.saturating_add(1)).saturating_add(most_records),
         };
         self.offset = resume;

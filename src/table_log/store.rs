@@ -8,17 +8,18 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use futures_util::stream;
 use tokio::sync::mpsc;
 
-use super::layout::{Folder, LOCK_FILE, is_store, list_regions};
+use super::layout::{Folder, claim, is_store, list_regions};
 use super::options::Options;
 use super::owner::Owner;
 use super::region::Region;
 use super::request::Request;
 use super::stager::Stager;
-use crate::commit::{Closing, Lender, Mailbox, Pending, Reply, Shortcut, Turns, mailbox, reply, supervise};
-use crate::disk::{Access, BLOCK_BYTES, Disk, absolute};
+use crate::commit::{Lender, Mailbox, Pending, Reply, Shortcut, mailbox, reply};
+use crate::disk::{Access, BLOCK_BYTES, Disk, Root, absolute};
 use crate::error::{Error, Result};
 use crate::ids::RegionId;
 use crate::runtime::{Core, Engine, IoMode, Task};
+use crate::store::{Closing, Descriptors, OpenLimiter, supervise};
 
 /// A directory of regions, open for writing. One process at a time can hold it.
 ///
@@ -33,7 +34,9 @@ pub(super) struct Shared {
     pub options: Options,
     io_mode: IoMode,
     engine: Engine,
-    turns: Arc<Turns>,
+    root: Root,
+    descriptors: Descriptors,
+    turns: Arc<OpenLimiter>,
     /// `None` once the store is closed.
     running: Mutex<Option<Running>>,
     /// Last, so that the mailboxes are closed before its drop waits.
@@ -89,13 +92,19 @@ impl Store {
     }
 
     fn start_region(&self, running: &mut Running, id: RegionId, exists: bool) -> Pending<()> {
-        let Shared { directory, options, engine, turns, .. } = &*self.0;
+        let Shared { directory, options, engine, turns, root, descriptors, .. } = &*self.0;
+        let (root, descriptors) = (root.clone(), descriptors.clone());
         let (directory, options, turns) = (directory.clone(), options.clone(), turns.clone());
         let ((mailbox, inbox), (ready, opened)) = (mailbox(options.queue_bytes), reply());
         let (core, shortcut) = (engine.core(engine.place(1)), Shortcut::new(engine));
         let lent = shortcut.clone();
         let task = core.spawn(move |disk| async move {
-            let open = Box::pin(Owner::open(Folder::new(disk, &directory, id), options, exists));
+            let open = Box::pin(Owner::open(
+                Folder::new(disk.within(&root), &directory, id),
+                options,
+                descriptors,
+                exists,
+            ));
             let open = async { open.await.map(|owner| Lender::new(owner, lent)) };
             turns.run(open, ready, inbox, async |lender| lender.into_owner().await.close().await).await
         });
@@ -144,18 +153,29 @@ async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, o
         if !options.create && !is_store(&disk, &directory).await? {
             return Err(Error::NotFound { what: "table log", path: directory.clone() });
         }
-        let lock = disk.lock_directory(&directory, LOCK_FILE).await?;
+        let (disk, lock) = claim(&disk, &directory).await?;
         let is_direct = disk.open_direct(lock.path(), Access::Read).await?.is_direct();
-        Ok((lock, is_direct, list_regions(&disk, &directory).await?))
+        Ok((disk.root().clone(), lock, is_direct, list_regions(&disk, &directory).await?))
     };
-    let (lock, is_direct, regions) = match locked.await {
+    let (root, lock, is_direct, regions) = match locked.await {
         Ok(locked) => locked,
         Err(error) => return opened.send(Err(error)),
     };
     let ((closed, closing), (sender, mut tasks)) = (Closing::new(), mpsc::unbounded_channel());
     let io_mode = engine.io_mode(is_direct && options.segment_bytes.is_multiple_of(BLOCK_BYTES as u64));
-    let (turns, running) = (Arc::new(Turns::new()), Mutex::new(None));
-    let store = Store(Arc::new(Shared { directory, options, io_mode, engine, turns, running, closing }));
+    let (turns, running) = (Arc::new(OpenLimiter::new()), Mutex::new(None));
+    let descriptors = Descriptors::new(options.descriptor_limit);
+    let store = Store(Arc::new(Shared {
+        directory,
+        options,
+        io_mode,
+        engine,
+        root,
+        descriptors,
+        turns,
+        running,
+        closing,
+    }));
 
     let mut running = Running { regions: BTreeMap::new(), tasks: sender };
     let openings: Vec<_> = regions.into_iter().map(|id| store.start_region(&mut running, id, true)).collect();

@@ -97,6 +97,8 @@ pub(super) async fn survey(
     let mut survey =
         Survey { folder, side: Side::default(), tables: BTreeMap::new(), problems: Vec::new(), previous: 0 };
     survey.side = survey.sound(folder.read_side().await)?.unwrap_or_default();
+    survey.sound(folder.read_inventory().await)?;
+    survey.sound(folder.disk.check_link(&folder.path).await)?;
     let mut segments = Vec::new();
     for listed in folder.list().await?.into_iter().filter(|listed| only.is_none_or(|only| only == listed.id))
     {
@@ -134,8 +136,8 @@ impl Survey<'_> {
         let (id, path) = (u64::from(listed.id), self.folder.segment_path(listed.id));
         let index = self.sound(self.folder.read_index(listed).await)?.flatten().unwrap_or_default();
         let spent_sequence = self.side.last_sequence;
-        self.spend_sequences_to(index.last_sequence);
-        let mut scanner = match Scanner::open(self.folder, listed, index.end).await {
+        self.spend_sequences_to(index.last_sequence.max(listed.last_sequence()));
+        let mut scanner = match Scanner::open(self.folder, listed, Some(&index)).await {
             Ok(scanner) => scanner,
             Err(error) => {
                 self.problems.extend(lost(self.folder, listed.id, error).await?);

@@ -118,7 +118,8 @@ fn a_lost_log_is_reported_in_its_place_until_it_is_given_up() {
         (&["000005.log"][..], [all(1..=10), vec![None], all(21..=25)].concat()),
         (&["000006.log"], [all(1..=20), vec![None]].concat()),
         (&["000005.log", "000006.log"], [all(1..=10), vec![None]].concat()),
-        (&["000006.log", "000005.log", "000004.log"], vec![None]),
+        (&["000004.log"], [vec![None], all(11..=25)].concat()),
+        (&["000004.log", "000005.log", "000006.log"], vec![None]),
     ];
     for ((lost, expected), is_closed) in cases.iter().flat_map(|case| [(case, false), (case, true)]) {
         let sim = filled(&options, 25, is_closed);
@@ -280,4 +281,61 @@ fn verify_and_repair_accept_plain_records_that_only_start_like_batches() {
     assert_eq!((report.problems.len(), report.logs[0].records), (0, 1));
     assert!(block_on(Repair::new(DIRECTORY).run(&sim.disk(), true)).unwrap().is_empty());
     assert_eq!(sim.files()[&file("000004.log")], before[&file("000004.log")]);
+}
+
+#[test]
+fn a_finished_log_that_is_cut_between_plain_records_is_reported_until_it_is_given_up() {
+    for name in ["000004.log", "000005.log", "000006.log"] {
+        let (sim, options) = (SimDisk::new(0), Options::new().log_bytes(1000));
+        live(&sim, &options, async |store| {
+            store.append_batch(vec![vec![0xff; 93]; 25]).await.unwrap();
+            store.close().await.unwrap();
+        });
+        sim.edit(file(name), |bytes| bytes.truncate(300));
+        assert!(is_in(&verify(&sim).problems[0], name));
+        live(&sim, &options, async |store| {
+            assert!(is_in(&store.append("refused").await.unwrap_err(), name));
+            store.close().await.unwrap();
+        });
+        assert_eq!((repair(&sim).len(), verify(&sim).problems.len()), (1, 0));
+        live(&sim, &options, async |store| store.append("goes on").await.unwrap());
+    }
+}
+
+#[test]
+fn a_repair_drops_a_record_that_passes_its_checksum_only_when_told_to() {
+    let sim = filled(&Options::new(), 3, true);
+    live(&sim, &Options::new(), async |store| {
+        store.append("no batch").await.unwrap();
+        store.close().await.unwrap();
+    });
+    let (before, run) = (sim.files(), |repair: Repair<'_>| block_on(repair.run(&sim.disk(), true)));
+    assert!(run(Repair::new(DIRECTORY)).unwrap_err().to_string().contains("--records plain"));
+    assert!(run(Repair::new(DIRECTORY).batches(false)).unwrap().is_empty() && sim.files() == before);
+    assert_eq!((run(Repair::new(DIRECTORY).batches(true)).unwrap().len(), verify(&sim).records), (1, 3));
+}
+
+#[test]
+fn a_batch_with_a_range_key_is_named_as_pebbles() {
+    let sim = filled(&Options::new(), 3, true);
+    let range_key_set =
+        [&4_u64.to_le_bytes()[..], &1_u32.to_le_bytes(), b"\x15\x01a\x05\x01z\x00\x01v"].concat();
+    live(&sim, &Options::new(), async |store| store.append(range_key_set).await.unwrap());
+    let (before, error) = (sim.files(), block_on(Repair::new(DIRECTORY).run(&sim.disk(), true)).unwrap_err());
+    assert!(error.to_string().contains("Pebble") && sim.files() == before, "{error}");
+}
+
+#[test]
+fn an_open_counts_the_records_of_each_log_once() {
+    let (sim, mut options) = (SimDisk::new(0), Options::new().log_bytes(100_000));
+    options.counts_records = true;
+    let read_bytes = [1000, 1, 1].map(|count| {
+        let before = sim.counters().read_bytes;
+        live(&sim, &options, async |store| {
+            store.append_batch(vec![vec![0xff; 1000]; count]).await.unwrap();
+            store.close().await.unwrap();
+        });
+        sim.counters().read_bytes - before
+    });
+    assert!(read_bytes[1] > 1_000_000 && read_bytes[2] < 50_000, "{read_bytes:?}");
 }

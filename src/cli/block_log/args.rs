@@ -34,7 +34,7 @@ impl FormArgs {
             usize::try_from(args.max_record_size.saturating_add(overhead_bytes)).unwrap_or(usize::MAX);
         let mut options =
             Options::new().recyclable(self.recyclable).zstd(self.zstd).max_record_bytes(limit_bytes);
-        options.stop_when_full = true;
+        (options.stop_when_full, options.counts_records) = (true, !self.puts);
         options = self.first_sequence.map(Sequence).into_iter().fold(options, Options::first_sequence);
         args.segment_size.into_iter().fold(options, Options::log_bytes)
     }
@@ -89,7 +89,7 @@ enum Contents {
 
 #[derive(Args)]
 pub(in crate::cli) struct CheckArgs {
-    /// What the records are [default: batches, unless none is sound or none of the first 16 looks like one]
+    /// What the records are [default: batches beside a database, or if half of the first 16 are]
     #[arg(long, value_name = "KIND", value_enum, help_heading = HEADING)]
     records: Option<Contents>,
 }

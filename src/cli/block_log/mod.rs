@@ -33,12 +33,29 @@ impl Kind for BlockLog {
         let (lines, puts) = (Lines::open(args)?, args.block.puts);
         let store = block_on(args.block.options(args).engine(args.engine.start()?).open(&args.directory))?;
         // A plain record's id is its place in the live logs.
-        let mut next_id = match Inspector::open(&args.directory) {
-            Ok(logs) if !puts => logs.batches(false).records(None)?.filter(Result::is_ok).count() as u64,
-            _ => 0,
+        let (opened, log) = (block_on(store.status())?, store.clone());
+        let mut next_id = store.counted_records();
+        let first_id = if puts { opened.next_sequence.map_or(0, |next| next.0) } else { next_id };
+        let stored_ids = || {
+            let status = block_on(store.status())?;
+            if puts {
+                return Ok(first_id..status.next_sequence.map_or(0, |next| next.0));
+            }
+            // Each open starts a new log, so the new records are those of the new logs.
+            let mut count = 0;
+            for log in Inspector::open(&args.directory)?.logs()? {
+                if Some(log.number) > opened.end.map(|end| end.log) {
+                    let is_stored = |record: &Result<Record>| {
+                        record.as_ref().is_ok_and(|it| Some(it.position) < status.end)
+                    };
+                    count +=
+                        Inspector::open(&log.path)?.batches(false).records(None)?.filter(is_stored).count()
+                            as u64;
+                }
+            }
+            Ok(first_id..first_id + count)
         };
-        let log = store.clone();
-        let appended = lines.append(args.acks, "the block log", move |lines| {
+        let appended = lines.append(args.acks, "the block log", stored_ids, move |lines| {
             if puts {
                 let submit = |line| block_on(log.submit_write(&put(line)));
                 let all = try_join_all(lines.into_iter().map(submit).collect::<Result<Vec<_>>>()?);

@@ -60,6 +60,7 @@ fn partition_json(partition: &PartitionSummary) -> Value {
         "first_id": partition.first_id.0,
         "max_id": partition.next_id.previous().map(|id| id.0),
         "records": partition.next_id.0 - partition.first_id.0,
+        "lost": partition.lost_ids.as_ref().map(|ids| json!({"first_id": ids.start.0, "max_id": ids.end.0 - 1})),
         "size_bytes": size_bytes(partition),
         "segments": partition.segments.iter().map(segment).collect::<Vec<_>>(),
     })
@@ -95,6 +96,9 @@ fn print_partition(out: &mut Stdout, partition: &PartitionSummary) -> Outcome {
         or_none(info.low_water_mark),
         or_none(info.local_low_water_mark)
     )?;
+    if let Some(lost) = &partition.lost_ids {
+        writeln!(out, "  lost from the end: {}; see `galop repair`", ids(lost.start.0, lost.end.0))?;
+    }
     for segment in &partition.segments {
         let size = |size: Option<u64>| {
             size.map_or_else(|| "missing".to_owned(), |size| HumanBytes(size).to_string())

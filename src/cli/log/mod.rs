@@ -18,7 +18,7 @@ use super::kind::Kind;
 use super::lines::Lines;
 use super::output::{Base64, counted, json_line, printing, progress, progress_beside_output};
 use super::report::{note_torn_tail, print_data, print_verdict};
-use crate::log::{CONTROL_FILE, Inspector, NewRecord, Options};
+use crate::log::{CONTROL_FILE, Inspector, NewRecord, Options, SIDE_FILE};
 use crate::{Error, PartitionId, TransactionId, block_on};
 
 pub(super) struct PartitionLog;
@@ -36,7 +36,7 @@ struct Row<'a> {
 
 impl Kind for PartitionLog {
     fn recognises(&self, path: &Path) -> bool {
-        path.join(CONTROL_FILE).exists()
+        [CONTROL_FILE, SIDE_FILE].iter().any(|name| path.join(name).exists())
             || path
                 .extension()
                 .is_some_and(|extension| ["seg", "idx", "ctl"].iter().any(|ours| extension == *ours))
@@ -68,7 +68,9 @@ impl Kind for PartitionLog {
         })?;
         let log = store.partition(partition)?;
         let mut next_id = block_on(log.last_id())?.map_or(0, |id| id.0 + 1);
-        let appended = lines.append(args.acks, &format!("partition {partition}"), move |batch| {
+        let (first_id, stored) = (next_id, log.clone());
+        let stored_ids = || Ok(first_id..block_on(stored.status())?.next_id.0);
+        let appended = lines.append(args.acks, &format!("partition {partition}"), stored_ids, move |batch| {
             // With their ids given, batches fail after one that failed instead of leaving a hole.
             let ids = next_id..next_id + batch.len() as u64;
             next_id = ids.end;

@@ -7,7 +7,7 @@ use clap::Args;
 
 use crate::TransactionId;
 use crate::cli::args::RepairArgs;
-use crate::cli::failure::{Failure, Outcome};
+use crate::cli::failure::Outcome;
 use crate::cli::node::args::TransportArgs;
 use crate::cli::node::runtime;
 use crate::cli::output::progress;
@@ -17,7 +17,7 @@ use crate::log::{Inspector, Repair};
 #[derive(Args)]
 #[command(next_help_heading = "Partition log")]
 pub(in crate::cli) struct SourceArgs {
-    /// Take damaged records from this copy of the store
+    /// Take damaged and missing records from this backup of the store
     #[arg(long, value_name = "DIR")]
     from_backup: Option<PathBuf>,
     /// Take them from another storage node, at this admin port
@@ -35,16 +35,7 @@ pub(super) fn run(args: &RepairArgs) -> Outcome {
     let bar = progress(None);
     let mut repair = Repair::new(&args.path).progress(|size_bytes| bar.inc(size_bytes));
     if let Some(path) = &args.source.from_backup {
-        let backup = Inspector::open(path)?;
-        if backup.key() != Inspector::open(&args.path)?.key() {
-            return Err(Failure::Failed(format!(
-                "{} has another key: it is no copy of this store",
-                path.display()
-            )));
-        }
-        repair = repair.source(move |partition, ids| {
-            backup.records(partition, Some(ids.start))?.take(fetch_size(&ids)).collect()
-        });
+        repair = repair.backup(path);
     }
     if let Some(address) = &args.source.from_node {
         let (store, runtime) = (Inspector::open(&args.path)?, runtime()?);

@@ -17,7 +17,9 @@ use super::failure::{Failure, Outcome};
 use super::kind::Kind;
 use super::output::{Plain, counted, message, printing, progress};
 use super::report::print_verdict;
-use crate::disk::with_suffix;
+use crate::block_on;
+use crate::disk::{Disk, with_suffix};
+use crate::format::mapdb::older_version;
 use crate::record_store::{FileKind, Inspector, Repair};
 
 pub(super) struct RecordStore;
@@ -34,7 +36,9 @@ fn item_noun(kind: FileKind) -> &'static str {
 impl Kind for RecordStore {
     fn recognises(&self, path: &Path) -> bool {
         let has_companion = || [".$c", ".galop-wal"].iter().any(|suffix| with_suffix(path, suffix).exists());
-        (path.is_file() || !path.exists()) && (Inspector::open(path).is_ok() || has_companion())
+        let start = || block_on(Disk::blocking().read_file(path, 8));
+        let is_older = || start().is_ok_and(|start| older_version(&start).is_some());
+        (path.is_file() || !path.exists()) && (Inspector::open(path).is_ok() || has_companion() || is_older())
     }
 
     fn append(&self, _: &AppendArgs) -> Outcome {
@@ -89,6 +93,10 @@ impl Kind for RecordStore {
         let (saved, output) = (counted(salvage.records, item_noun(file.kind())), Plain(output.display()));
         let printed = printing(|out| {
             salvage.losses.iter().try_for_each(|loss| writeln!(out, "lost: {}", Plain(loss)))?;
+            salvage
+                .damaged_maps
+                .iter()
+                .try_for_each(|name| writeln!(out, "lost: entries of the map {name:?}"))?;
             let verb = if args.apply { "salvaged" } else { "would salvage" };
             let found = counted(problems.len() as u64, "problem");
             Ok(writeln!(out, "{path}: {found}; {verb} {saved} into {output}, with {} lost", salvage.lost)?)

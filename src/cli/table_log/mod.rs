@@ -61,14 +61,24 @@ impl Kind for TableLog {
         let (region, table) =
             (store.region(args.table.region.unwrap_or(0))?, TableId(args.table.table.unwrap_or(0)));
         let target = format!("table {table} of region {}", region.id());
-        let appended = lines.append(args.acks, &target, move |lines| {
-            // A batch must fit a segment, so small segments take the lines one by one.
-            let size_bytes: usize = lines.iter().map(|line| line.len() + OVERHEAD_BYTES).sum();
-            let batches = lines.chunks(if size_bytes <= limit_bytes / 16 { lines.len() } else { 1 });
-            let submit = |batch: &[Bytes]| block_on(region.submit_batch(table, batch.iter().cloned()));
-            let all = futures_util::future::try_join_all(batches.map(submit).collect::<Result<Vec<_>>>()?);
-            Ok(async { all.await.map(|ranges| ranges[0].start.0..ranges[ranges.len() - 1].end.0) })
-        });
+        let stored = region.clone();
+        let next_sequence =
+            || Result::Ok(block_on(stored.status())?.last_sequence.map_or(1, |last| last.0 + 1));
+        let first = next_sequence()?;
+        let appended = lines.append(
+            args.acks,
+            &target,
+            || Ok(first..next_sequence()?),
+            move |lines| {
+                // A batch must fit a segment, so small segments take the lines one by one.
+                let size_bytes: usize = lines.iter().map(|line| line.len() + OVERHEAD_BYTES).sum();
+                let batches = lines.chunks(if size_bytes <= limit_bytes / 16 { lines.len() } else { 1 });
+                let submit = |batch: &[Bytes]| block_on(region.submit_batch(table, batch.iter().cloned()));
+                let all =
+                    futures_util::future::try_join_all(batches.map(submit).collect::<Result<Vec<_>>>()?);
+                Ok(async { all.await.map(|ranges| ranges[0].start.0..ranges[ranges.len() - 1].end.0) })
+            },
+        );
         then_close(appended, block_on(store.close()))
     }
 

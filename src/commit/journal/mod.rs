@@ -41,8 +41,6 @@ use crate::runtime::Helpers;
 #[derive(Clone)]
 pub(crate) struct Plan {
     pub path: PathBuf,
-    /// The file whose owner and mode the journal gets.
-    pub model: PathBuf,
     pub key: Uuid,
     pub share: Share,
     pub sizes: Sizes,

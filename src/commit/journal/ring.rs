@@ -41,8 +41,7 @@ impl Ring {
                 return Err(Error::DiskFull { action: "create", path: plan.path.clone() });
             }
             let draft = disk.open_direct(&draft_path, Access::Create).await?;
-            draft.lock()?;
-            disk.copy_permissions(&plan.model, &draft_path).await?;
+            draft.lock().await?;
             draft.write(0, header_block(plan, extent), Barrier::DataSync).await?;
             write_blank(&draft, HEADER_BYTES, extent.file_bytes()).await?;
             disk.rename(&draft_path, &plan.path).await?;
@@ -95,7 +94,8 @@ pub(crate) fn draft_path(path: &Path) -> PathBuf {
 /// on a disk that is nearly full it leaves the room to the records.
 pub(super) async fn can_spare(disk: &Disk, plan: &Plan, size_bytes: u64) -> bool {
     // If the filesystem cannot say, the writes themselves will tell.
-    disk.free_bytes(&plan.model).await.map_or(true, |free| size_bytes <= free / FREE_SPACE_SHARES)
+    let free_bytes = disk.free_bytes(plan.path.parent().unwrap_or(&plan.path)).await;
+    free_bytes.map_or(true, |free_bytes| size_bytes <= free_bytes / FREE_SPACE_SHARES)
 }
 
 pub(super) fn header_block(plan: &Plan, extent: Extent) -> Bytes {

@@ -123,7 +123,11 @@ impl SimDisk {
     /// The way in for the code under test. It works until the next [`restart`](Self::restart).
     pub fn disk(&self) -> Disk {
         let process = Process { disk: self.clone(), life: self.state().life };
-        Disk { backend: Rc::new(process), direct: DirectIo::Preferred(Arc::new(Once::new())) }
+        Disk {
+            backend: Rc::new(process),
+            direct: DirectIo::Preferred(Arc::new(Once::new())),
+            root: Default::default(),
+        }
     }
 
     pub fn set_faults(&self, faults: Faults) {
@@ -152,6 +156,10 @@ impl SimDisk {
 
     pub fn advance_clock(&self, by: Duration) {
         self.state().now_ms += by.as_millis() as u64;
+    }
+
+    pub fn set_clock_back(&self, by: Duration) {
+        self.state().now_ms -= by.as_millis() as u64;
     }
 
     /// Kills the process after this many steps (a write takes two, the rest one). From then on

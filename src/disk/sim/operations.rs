@@ -135,7 +135,7 @@ impl Backend for Process {
         })
     }
 
-    fn create_directory<'a>(&'a self, path: &'a Path) -> Op<'a, ()> {
+    fn create_directory<'a>(&'a self, path: &'a Path, _: bool) -> Op<'a, ()> {
         Box::pin(async move {
             let mut state = self.begin(Operation::Name).await?;
             match state.node(path) {
@@ -358,12 +358,12 @@ impl Handle for SimFile {
         })
     }
 
-    fn try_lock(&self) -> io::Result<bool> {
+    fn try_lock(&self) -> Op<'_, bool> {
         let mut state = self.process.disk.state();
         if state.life == self.process.life && !std::mem::replace(&mut state.inode(self.inode).locked, true) {
             self.locked.set(true);
         }
-        Ok(self.locked.get())
+        Box::pin(async { Ok(self.locked.get()) })
     }
 
     fn is_locked(&self) -> io::Result<bool> {

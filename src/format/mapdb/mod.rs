@@ -17,6 +17,18 @@ pub(crate) const PAGE_BYTES: u64 = 1 << 20;
 /// A decoder's result. The error is the check that failed.
 pub(crate) type Decoded<T> = Result<T, &'static str>;
 
+/// What to say of a file that starts with `bytes`, if an older MapDB with another format wrote it.
+pub(crate) fn older_version(bytes: &[u8]) -> Option<&'static str> {
+    match bytes {
+        [0x0d, 0xf6, 0x45, 0x9a, ..] => Some("it is a file of MapDB 1, and galop reads only MapDB 3's"),
+        [0xa9, 0xdb, ..] => Some("it is a file of MapDB 2, and galop reads only MapDB 3's"),
+        [0x4a, 0x01, ..] => {
+            Some("it is a file of a MapDB 3.0 milestone, and galop reads only the final format")
+        }
+        _ => None,
+    }
+}
+
 /// The kinds of MapDB file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -61,12 +73,12 @@ impl FileKind {
     /// Checks the kind and the version, and returns the feature bits.
     pub(crate) fn features(self, bytes: &[u8]) -> Decoded<u32> {
         if Self::of(bytes) != Some(self) {
-            return Err(match self {
+            return Err(older_version(bytes).unwrap_or(match self {
                 Self::Store => "it is not a record store",
                 Self::Log => "it is not a write-ahead log",
                 Self::Table => "it is not a sorted table",
                 Self::Rolling => "it is not a rolling file",
-            });
+            }));
         }
         let mut input = words::Input(&bytes[2..]);
         if input.number(2)? != 0 {

@@ -376,7 +376,7 @@ fn take(rest: &mut Bytes, length: u32) -> Parsed<Bytes> {
     if length as usize <= rest.len() { Ok(rest.split_to(length as usize)) } else { Err(CUT) }
 }
 
-fn string(rest: &mut Bytes) -> Parsed<Bytes> {
+pub(super) fn string(rest: &mut Bytes) -> Parsed<Bytes> {
     let length = number(rest)?;
     take(rest, length)
 }

@@ -36,7 +36,7 @@ const TYPES: [(Kind, u8, u8); 7] = [
     (Kind::Predecessor, 130, 131),
 ];
 
-fn mask(crc: u32) -> u32 {
+pub(super) fn mask(crc: u32) -> u32 {
     crc.rotate_right(15).wrapping_add(0xa282_ead8)
 }
 

@@ -141,10 +141,14 @@ pub(crate) fn decode_header(file: &[u8]) -> Result<ControlHeader, Invalid> {
 }
 
 pub(crate) fn decode_slots(file: &[u8], partition: PartitionId) -> Result<Slots, Invalid> {
+    decode_slots_at(file.get(file_bytes(partition.0) as usize..).unwrap_or_default(), partition)
+}
+
+/// As [`decode_slots`], given the file from that entry on.
+pub(crate) fn decode_slots_at(entry: &[u8], partition: PartitionId) -> Result<Slots, Invalid> {
     let offset = file_bytes(partition.0);
     let invalid = |what| Invalid::at(offset, format!("the entry of partition {partition} {what}"));
-    let mut entry =
-        file.get(offset as usize..(offset + ENTRY_BYTES) as usize).ok_or_else(|| invalid("is missing"))?;
+    let mut entry = entry.get(..ENTRY_BYTES as usize).ok_or_else(|| invalid("is missing"))?;
     if entry.get_u32() != partition.0 {
         return Err(invalid("has another partition's number"));
     }

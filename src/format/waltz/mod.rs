@@ -3,6 +3,7 @@
 //! Integers are big-endian. `docs/format.md` has the layouts.
 
 pub(crate) mod control;
+pub(crate) mod inventory;
 pub(crate) mod record;
 pub(crate) mod segment;
 pub(crate) mod side;

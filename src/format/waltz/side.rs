@@ -17,6 +17,7 @@ const UNREADABLE: u32 = 1;
 const UNWRITABLE: u32 = 2;
 const CUT_BELOW_MARK: u32 = 4;
 const SKIPPED: u32 = 8;
+const NAMES_HOLDER: u32 = 16;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct SideState {
@@ -24,8 +25,10 @@ pub(crate) struct SideState {
     pub fence: Option<SessionId>,
     /// Everything below this id is purged.
     pub first_id: u64,
-    /// When that was set. galop creates no segment below it afterwards.
-    pub purged_ms: i64,
+    /// The creation time of the last segment that started below that id when it was set, or 0 if there was
+    /// none. galop creates no segment below it afterwards. Without `names_holder` it is when the id was set.
+    pub holder_ms: i64,
+    pub names_holder: bool,
     /// It was set past the log's end.
     pub skipped: bool,
     pub unreadable: bool,
@@ -37,7 +40,8 @@ pub(crate) struct SideState {
 impl SideState {
     /// This state with the purge mark of `other`.
     pub fn with_purge_of(self, other: Self) -> Self {
-        Self { first_id: other.first_id, purged_ms: other.purged_ms, skipped: other.skipped, ..self }
+        let Self { first_id, holder_ms, names_holder, skipped, .. } = other;
+        Self { first_id, holder_ms, names_holder, skipped, ..self }
     }
 
     /// Both copies.
@@ -50,9 +54,10 @@ impl SideState {
             flag(self.unreadable, UNREADABLE)
                 | flag(self.unwritable, UNWRITABLE)
                 | flag(self.cut_below_mark, CUT_BELOW_MARK)
-                | flag(self.skipped, SKIPPED),
+                | flag(self.skipped, SKIPPED)
+                | flag(self.names_holder, NAMES_HOLDER),
         );
-        out.put_i64(self.purged_ms);
+        out.put_i64(self.holder_ms);
         out.put_u32(crc32c::crc32c(&out));
         out.extend_from_within(..);
         out
@@ -65,7 +70,8 @@ impl SideState {
         (is_valid && first_id <= ID_LIMIT).then_some(Self {
             fence: optional(fence).map(SessionId),
             first_id,
-            purged_ms: fields.get_i64(),
+            holder_ms: fields.get_i64(),
+            names_holder: flags & NAMES_HOLDER != 0,
             skipped: flags & SKIPPED != 0,
             unreadable: flags & UNREADABLE != 0,
             unwritable: flags & UNWRITABLE != 0,
@@ -107,10 +113,13 @@ pub(crate) fn check_header(file: &[u8], key: Uuid) -> Result<(), Invalid> {
 
 /// A partition's state, and whether both its copies are valid.
 pub(crate) fn decode_entry(file: &[u8], partition: PartitionId) -> Result<(SideState, bool), Invalid> {
+    decode_entry_at(file.get(entry_offset(partition) as usize..).unwrap_or_default(), partition)
+}
+
+/// As [`decode_entry`], given the file from that entry on.
+pub(crate) fn decode_entry_at(entry: &[u8], partition: PartitionId) -> Result<(SideState, bool), Invalid> {
     let offset = entry_offset(partition);
-    let copy = |index: usize| {
-        SideState::decode(file.get(offset as usize + index * COPY_BYTES..)?.get(..COPY_BYTES)?)
-    };
+    let copy = |index: usize| SideState::decode(entry.get(index * COPY_BYTES..)?.get(..COPY_BYTES)?);
     let (first, second) = (copy(0), copy(1));
     let invalid = || Invalid::at(offset, format!("the entry of partition {partition} has no valid copy"));
     Ok((first.or(second).ok_or_else(invalid)?, first == second))

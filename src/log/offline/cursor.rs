@@ -3,10 +3,12 @@
 use std::path::Path;
 
 use super::source::{Link, Source};
+use crate::disk::Access;
 use crate::error::{Error, Result};
-use crate::format::waltz::record::Record;
-use crate::ids::TransactionId;
-use crate::log::layout::gap;
+use crate::format::waltz::record::{PREFIX_BYTES, Prefix, Record};
+use crate::ids::{RequestId, TransactionId};
+use crate::log::inventory::Found;
+use crate::log::layout::{Addition, gap};
 use crate::log::scan::{Scanner, Step, check_header, probe};
 
 pub(in crate::log) struct Cursor {
@@ -21,6 +23,9 @@ pub(in crate::log) struct Cursor {
     last: Option<Last>,
     /// Where the damage starts that was reported after that record.
     damage_from: Option<u64>,
+    /// What the files hold at their end, once reading has got there.
+    found: Option<Found>,
+    has_reported_loss: bool,
     has_listed: bool,
     has_failed: bool,
 }
@@ -31,6 +36,7 @@ struct Last {
     offset: u64,
     id: u64,
     checksum: u32,
+    request_id: RequestId,
 }
 
 impl Cursor {
@@ -43,6 +49,8 @@ impl Cursor {
             rest,
             last: None,
             damage_from: None,
+            found: None,
+            has_reported_loss: false,
             has_listed: false,
             has_failed: false,
         }
@@ -69,17 +77,25 @@ impl Cursor {
                 if let Some(link) = self.rest.next() {
                     Box::pin(self.enter(link)).await?;
                 } else if std::mem::replace(&mut is_fresh, true) {
-                    return self.source.journal_damage.take().map_or(Ok(None), Err);
+                    return Box::pin(self.check_end()).await.map(|()| None);
                 } else {
                     Box::pin(self.list()).await?;
                 }
                 continue;
             };
             let next_id = self.next_id.unwrap_or_default();
-            match scanner.next().await? {
+            let step = scanner.next().await?;
+            // What was just read may be from after a truncation, and so of another history than the last record.
+            if scanner.window.take_has_read()
+                && let Some(last) = self.last
+                && !Box::pin(is_still_there(&mut self.source, last)).await?
+            {
+                return Err(truncated(last));
+            }
+            match step {
                 Step::Record { record, offset } if record.id.0 >= next_id => {
-                    self.last =
-                        Some(Last { segment: *segment, offset, id: record.id.0, checksum: record.checksum });
+                    let Record { id, checksum, request_id, .. } = record;
+                    self.last = Some(Last { segment: *segment, offset, id: id.0, checksum, request_id });
                     (self.next_id, self.damage_from) = (Some(record.id.0 + 1), None);
                     return Ok(Some(record));
                 }
@@ -92,9 +108,24 @@ impl Cursor {
                     return Err(Error::Truncated { from: record.id });
                 }
                 Step::Record { .. } | Step::Damaged { .. } => {}
-                Step::End => self.open = None,
+                Step::End => {
+                    let is_last = scanner.evidence.sealed_end.is_none();
+                    self.found = if is_last { Some(Found::after(scanner, *segment).await?) } else { None };
+                    self.open = None;
+                }
             }
         }
+    }
+
+    /// Reports, once each, why the log may have had more records.
+    async fn check_end(&mut self) -> Result<()> {
+        if let Some(found) = self.found.take().filter(|_| !self.has_reported_loss)
+            && let Some(ids) = self.source.lost_end(found, self.source.saved.side.first_id).await?
+        {
+            self.has_reported_loss = true;
+            return Err(gap(self.source.folder.data_path(ids.start), ids));
+        }
+        self.source.journal_damage.take().map_or(Ok(()), Err)
     }
 
     async fn list(&mut self) -> Result<()> {
@@ -107,6 +138,7 @@ impl Cursor {
         }
         let (first_id, mut links) = self.source.list().await?;
         let next_id = *self.next_id.get_or_insert(first_id);
+        self.found = links.is_empty().then(|| Found::without_segment(first_id));
         if next_id < first_id {
             return Err(Error::Purged { id: TransactionId(next_id), first: TransactionId(first_id) });
         }
@@ -130,6 +162,7 @@ impl Cursor {
         let (listed, sealed_end) = &link;
         let (first_id, next_id) = (listed.first_id, self.next_id.unwrap_or_default());
         if listed.is_unfinished() && sealed_end.is_none() {
+            self.found = Some(Found::without_segment(first_id));
             return Ok(());
         }
         let opened = async {
@@ -166,6 +199,24 @@ impl Cursor {
         self.open = Some((first_id, scanner));
         Ok(())
     }
+}
+
+/// Whether the record that was last returned is still in the log, or has only been purged.
+async fn is_still_there(source: &mut Source, last: Last) -> Result<bool> {
+    // By name, since a truncation may have removed or replaced the file that the reader has open.
+    let prefix = match source.disk.open(&source.folder.data_path(last.segment), Access::Read).await {
+        Err(error) if error.is_missing_file() => None,
+        file => {
+            Prefix::decode(&Addition::show(source.addition(), file?).read(last.offset, PREFIX_BYTES).await?)
+        }
+    };
+    if prefix
+        .is_some_and(|it| (it.id, it.checksum, it.request_id) == (last.id, last.checksum, last.request_id))
+    {
+        return Ok(true);
+    }
+    source.reload().await.or_else(Error::unless_damage)?;
+    Ok(last.id < source.saved.side.first_id)
 }
 
 fn truncated(last: Last) -> Error {

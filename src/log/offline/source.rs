@@ -13,7 +13,8 @@ use crate::format::waltz::control::{PARTITION_LIMIT, Slot, Slots};
 use crate::format::waltz::segment::SegmentHeader;
 use crate::format::waltz::side::SideState;
 use crate::ids::PartitionId;
-use crate::log::control::ControlFiles;
+use crate::log::control_files::ControlFiles;
+use crate::log::inventory::Found;
 use crate::log::layout::{Addition, CONTROL_FILE, Folder, Listed, parse_name};
 use crate::log::purge_mark::first_kept_id;
 use crate::log::replay::{self, Leftover};
@@ -151,7 +152,12 @@ impl Scope {
             });
         }
         let slots = Slots { current: Slot::FRESH.assigned(), spare: 0, is_spare_valid: true };
-        let mut saved = Saved { slots, side: SideState::default(), side_copies_agree: true };
+        let mut saved = Saved {
+            slots,
+            side: SideState::default(),
+            side_copies_agree: true,
+            inventory: Default::default(),
+        };
         let mut folder = Folder { path: self.folder.clone().unwrap_or_default(), key: self.key, partition };
         if let Some((directory, files)) = &self.store {
             (saved, folder) =
@@ -175,9 +181,8 @@ impl Source {
     /// Reads the marks again, which a live writer may have moved.
     pub async fn reload(&mut self) -> Result<()> {
         if let Some(store) = &self.store {
-            let files = ControlFiles::read(&self.disk, store).await?;
             self.saved =
-                files.partitions.get(self.folder.partition.0 as usize).copied().unwrap_or(self.saved);
+                ControlFiles::read_one(&self.disk, store, self.folder.key, self.folder.partition).await?;
         }
         if let Some((_, journal)) = &self.owed
             && !replay::is_left_over(&self.disk, journal).await?
@@ -203,16 +208,41 @@ impl Source {
     }
 
     /// The ids from `first_id` on that lie before `links`, or that should exist though it is empty.
-    pub fn missing_start(&self, first_id: u64, links: &[Link]) -> Option<Range<u64>> {
+    pub async fn missing_start(&self, first_id: u64, links: &[Link]) -> Result<Option<Range<u64>>> {
         match links.first() {
-            Some((listed, _)) => (listed.first_id > first_id).then_some(first_id..listed.first_id),
-            None => self.marked_after(first_id).filter(|_| self.segment.is_none()),
+            Some((listed, _)) => Ok((listed.first_id > first_id).then_some(first_id..listed.first_id)),
+            None if self.segment.is_some() => Ok(None),
+            None => self.missing_end(Found::without_segment(first_id), first_id).await,
         }
     }
 
-    /// The ids after `end` that the local low-water mark says were durable.
-    pub fn marked_after(&self, end: u64) -> Option<Range<u64>> {
-        self.saved.durable_mark().filter(|&mark| mark >= end).map(|mark| end..mark + 1)
+    /// As [`lost_end`](Self::lost_end), with the ids that the local low-water mark says were durable.
+    pub async fn missing_end(&self, found: Found, first_id: u64) -> Result<Option<Range<u64>>> {
+        let (from, lost) = (found.next_id.max(first_id), self.lost_end(found, first_id).await?);
+        let end = lost.map(|ids| ids.end).max(self.saved.durable_mark().map(|mark| mark + 1));
+        Ok(end.filter(|&end| end > from).map(|end| from..end))
+    }
+
+    /// The ids from `first_id` on that the inventory says have followed what was `found`.
+    pub async fn lost_end(&self, found: Found, first_id: u64) -> Result<Option<Range<u64>>> {
+        let (Some(lost), Some(store), None) =
+            (found.lost_ids(&self.saved, first_id), &self.store, self.segment)
+        else {
+            return Ok(None);
+        };
+        // A live writer may have removed those records since the inventory was read.
+        let has_changed =
+            match ControlFiles::read_one(&self.disk, store, self.folder.key, self.folder.partition).await {
+                Ok(now) => {
+                    let (now, then) = (now.inventory, self.saved.inventory);
+                    now.history != then.history
+                        || now.end.map(|end| end.last_segment) != then.end.map(|end| end.last_segment)
+                }
+                // No writer runs beside control files that need a repair.
+                Err(error) if error.is_damage() || error.is_missing_file() => false,
+                Err(error) => return Err(error),
+            };
+        Ok((!has_changed).then_some(lost))
     }
 
     async fn list_once(&self) -> Result<(u64, Vec<Link>)> {
@@ -237,7 +267,7 @@ impl Source {
         // The index is opened first, so that beside a writer it cannot be ahead of the records.
         let index = IndexFile::open(&self.disk, &self.folder, listed.first_id).await?;
         let file = self.disk.open_direct(&self.folder.data_path(listed.first_id), Access::Read).await?;
-        let evidence = Evidence { sealed_end: *sealed_end, durable_mark: self.saved.durable_mark(), index };
+        let evidence = Evidence { sealed_end: *sealed_end, ..Evidence::at_end(&self.saved, index) };
         Scanner::open(Addition::show(self.addition(), file), u64::MAX, listed.first_id, evidence).await
     }
 }

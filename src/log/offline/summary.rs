@@ -1,11 +1,13 @@
 //! A partition at a glance.
 
+use std::ops::Range;
 use std::path::PathBuf;
 
 use super::source::Source;
 use crate::error::Result;
 use crate::format::waltz::control::SessionInfo;
 use crate::ids::{PartitionId, SessionId, TransactionId};
+use crate::log::inventory::Found;
 use crate::log::scan::Step;
 
 /// A partition's state, as its files show it.
@@ -30,6 +32,9 @@ pub struct PartitionSummary {
     pub first_id: TransactionId,
     /// The id after the last record.
     pub next_id: TransactionId,
+    /// The ids after the last record that the partition is known to have held. It takes no appends until
+    /// they are restored or given up.
+    pub lost_ids: Option<Range<TransactionId>>,
     /// Its segments, in order.
     pub segments: Vec<SegmentSummary>,
 }
@@ -52,15 +57,19 @@ pub struct SegmentSummary {
 
 pub(in crate::log) async fn summarise(source: &mut Source) -> Result<PartitionSummary> {
     let (first_id, links) = source.list().await?;
-    let mut segments = Vec::new();
+    let (mut segments, mut found) = (Vec::new(), Found::without_segment(first_id));
     for link @ (listed, sealed_end) in &links {
         let next_id = match sealed_end {
             Some(end) => *end,
-            None if listed.data.is_none() => listed.first_id + listed.indexed(),
+            None if listed.data.is_none() || listed.is_unfinished() => {
+                found = Found::without_segment(listed.first_id);
+                listed.first_id + listed.indexed()
+            }
             None => {
                 let mut scanner = source.scan(link).await?;
                 scanner.seek_near(u64::MAX).await?;
                 while !matches!(scanner.next().await?, Step::End) {}
+                found = Found::after(&mut scanner, listed.first_id).await?;
                 scanner.next_id
             }
         };
@@ -72,6 +81,8 @@ pub(in crate::log) async fn summarise(source: &mut Source) -> Result<PartitionSu
             index_bytes: listed.index.as_ref().map(|index| index.size_bytes),
         });
     }
+    let lost_ids =
+        source.lost_end(found, first_id).await?.map(|ids| TransactionId(ids.start)..TransactionId(ids.end));
     let (slot, side, first_id) = (source.saved.slots.current, source.saved.side, TransactionId(first_id));
     Ok(PartitionSummary {
         id: source.folder.partition,
@@ -83,6 +94,7 @@ pub(in crate::log) async fn summarise(source: &mut Source) -> Result<PartitionSu
         fence: source.saved.fence(),
         first_id,
         next_id: segments.last().map_or(first_id, |last| last.next_id.max(first_id)),
+        lost_ids,
         segments,
     })
 }

@@ -8,6 +8,7 @@ use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::waltz::segment::entry_offset;
 use crate::ids::PartitionId;
+use crate::log::inventory::Found;
 use crate::log::layout::gap;
 use crate::log::scan::{IndexFile, Step, check_header};
 
@@ -22,7 +23,7 @@ pub struct Verification {
     /// The size of those records' data.
     pub data_bytes: u64,
     /// Each [`Error::Damaged`] and [`Error::Gap`], and an [`Error::Unclean`] for records that only a
-    /// journal holds. The store is sound if there is none.
+    /// journal holds and for an unfinished backup. The store is sound if there is none.
     pub problems: Vec<Error>,
     /// Unacknowledged bytes after a partition's last record: a write in flight, or one that a crash
     /// tore. The next writer saves them aside and cuts them.
@@ -52,13 +53,22 @@ pub(in crate::log) async fn verify(
     let mut report = Verification::default();
     let in_view = |partition: PartitionId| scope.partitions.contains(&partition.0);
     report.problems.extend(scope.leftovers.iter().flat_map(|leftover| leftover.problems(in_view)));
+    if let Some((directory, files)) = &scope.store {
+        report
+            .problems
+            .extend(files.inventory_flaw.clone().into_iter().chain(files.unfinished_backup(directory)));
+    }
     for partition in scope.partitions.clone().map(PartitionId) {
         let mut source = scope.source(disk.clone(), partition)?;
         if let Some((directory, _)) = &scope.store {
             report.problems.extend(source.saved.flaws(directory, partition).into_iter().flatten());
         }
         let (first_id, links) = source.list().await?;
-        let missing = source.missing_start(first_id, &links);
+        if let Err(error) = disk.check_link(&source.folder.path).await {
+            report.problems.push(error.clone());
+            error.unless_damage()?;
+        }
+        let missing = source.missing_start(first_id, &links).await?;
         report.problems.extend(missing.map(|ids| gap(source.folder.data_path(first_id), ids)));
         for link @ (listed, sealed_end) in &links {
             let survey = match survey(&source, link, first_id, progress).await {
@@ -105,7 +115,14 @@ pub(in crate::log) async fn survey(
             first_id..survey.end_id,
         ));
     }
-    if listed.data.is_none() || (listed.is_unfinished() && sealed_end.is_none()) {
+    if listed.data.is_none() {
+        return Ok(survey);
+    }
+    if listed.is_unfinished() && sealed_end.is_none() {
+        if let Some(ids) = source.lost_end(Found::without_segment(first_id), from_id).await? {
+            survey.end_id = ids.end;
+            survey.damage.push((gap(folder.data_path(first_id), ids.clone()), 0, ids));
+        }
         return Ok(survey);
     }
 
@@ -150,7 +167,9 @@ pub(in crate::log) async fn survey(
             .get_or_insert(wrong_entry(survey.end_id, "the index names records that the segment lacks"));
     }
     survey.leftover = scanner.leftover().await?;
-    if let Some(ids) = source.marked_after(survey.end_id.max(from_id)).filter(|_| sealed_end.is_none()) {
+    if sealed_end.is_none()
+        && let Some(ids) = source.missing_end(Found::after(&mut scanner, first_id).await?, from_id).await?
+    {
         survey.end_id = ids.end;
         survey.damage.push((gap(folder.data_path(first_id), ids.clone()), scanner.offset, ids));
     }

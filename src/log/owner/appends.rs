@@ -3,6 +3,7 @@
 use super::Owner;
 use crate::commit::{Commit, Reply, flush};
 use crate::error::{Error, Result};
+use crate::format::waltz::inventory::End;
 use crate::ids::TransactionId;
 use crate::log::fetch::Fetch;
 use crate::log::new_record::{NewRecord, assign_ids};
@@ -80,11 +81,41 @@ impl Owner {
         flush(self).await;
         flushed.await?;
         let result = async {
-            self.control.before_change_at(self.chain.next_id()).await?;
+            if !self.chain.has_room() {
+                self.prepare_segment().await?;
+            }
             self.chain.make_room().await
         };
         let result = result.await;
         self.wrote(result).await
+    }
+
+    /// Does all that must come before the first write to the last segment. Nothing may be staged, or lent.
+    pub(super) async fn prepare_segment(&mut self) -> Result<()> {
+        if self.seat.is_none() {
+            self.seat = Some(self.descriptors.seat().await);
+        }
+        self.control.before_change_at(self.chain.next_id()).await?;
+        self.chain.open_segment().await?;
+        // So that the segment is missed even if this process never closes the store.
+        let (end, known) = (self.chain.end(), self.control.saved().expected_end());
+        if known.is_some_and(|known| {
+            known.is_growing && Some(known.last_segment) == end.map(|end| end.last_segment)
+        }) {
+            return Ok(());
+        }
+        self.control.set_end(end.map(|end| End { is_growing: true, ..end })).await
+    }
+
+    /// Closes the last segment, because the store is short of descriptors. The next append opens it again.
+    pub(super) async fn give_up_seat(&mut self) {
+        flush(self).await;
+        if self.recall().await.is_ok() {
+            let closed = self.chain.close_appender().await;
+            // A failure stops the partition, which its next caller is told.
+            let _ = self.wrote(closed).await;
+        }
+        self.seat = None;
     }
 
     pub(super) fn when_durable(&mut self, waiter: Waiter) {

@@ -4,6 +4,7 @@ use super::Owner;
 use crate::commit::Reply;
 use crate::error::{Error, Result};
 use crate::format::waltz::control::Slot;
+use crate::format::waltz::inventory::History;
 use crate::format::waltz::side::SideState;
 use crate::ids::TransactionId;
 use crate::log::request::{Purge, Setting};
@@ -22,14 +23,16 @@ impl Owner {
             let place = self.chain.find_cut(from).await?;
             let prepared = async {
                 self.chain.quiesce().await?;
-                self.control.before_change_at(from).await
+                self.control.before_change_at(from).await?;
+                self.control.before_truncation(from).await
             };
             let prepared = prepared.await;
             self.wrote(prepared).await?;
             self.reads.note_truncation(from);
             let result = async {
                 self.chain.cut(from, place).await?;
-                self.chain.recover(self.control.saved()).await
+                self.chain.recover(self.control.saved()).await?;
+                self.note_end().await
             };
             let result = result.await.map_err(Error::into_stopped);
             if result.is_err() {
@@ -49,6 +52,8 @@ impl Owner {
                 self.chain.damage.clone().map_or(Ok(()), Err)?;
                 self.finish_replay().await?;
                 self.chain.quiesce().await?;
+                // Every segment is about to go.
+                self.control.set_end(None).await?;
             }
             self.control.set_first_id(first_id, self.chain.durable_end()).await
         };
@@ -139,6 +144,11 @@ impl Owner {
 
     async fn copy_settings(&mut self, saved: &Saved) -> Result<()> {
         self.chain.quiesce().await?;
+        let end =
+            if self.chain.damage.is_none() { self.chain.end() } else { self.control.saved().expected_end() };
+        // A truncation that was under way in the source counts as one that is yet to come.
+        let history = saved.inventory.history;
+        self.control.set_inventory(end, History { steps: history.steps & !1, ..history }).await?;
         let cut_below_mark =
             saved.side.cut_below_mark || saved.durable_mark() >= Some(self.chain.durable_end());
         // Between the two writes neither the old mark nor the new one may count as proof.
@@ -168,6 +178,11 @@ impl Owner {
 
     async fn unassign(&mut self, delete: bool) -> Result<()> {
         self.chain.quiesce().await?;
+        if delete {
+            self.control.before_truncation(0).await?;
+        } else {
+            self.note_end().await?;
+        }
         let reset = self.control.reset().await;
         if !self.control.slot().is_assigned() {
             self.chain.forget();
@@ -177,6 +192,7 @@ impl Owner {
             self.reads.note_truncation(0);
             self.chain.remove_all(self.control.saved()).await.map_err(Error::into_stopped)?;
             self.control.set_side(SideState::default()).await?;
+            self.control.set_end(None).await?;
         }
         Ok(())
     }

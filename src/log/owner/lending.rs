@@ -49,7 +49,7 @@ impl Owner {
         flush(self).await;
         self.recall().await?;
         let lent = async {
-            self.control.before_change_at(self.chain.next_id()).await?;
+            self.prepare_segment().await?;
             self.chain.lend_for_appends(self.control.rules()).await
         };
         let lent = lent.await;

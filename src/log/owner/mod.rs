@@ -16,18 +16,19 @@ use super::chain::Chain;
 use super::control::Control;
 use super::layout::Folder;
 use super::loan::Loan;
-use super::options::Options;
 use super::replay::Replay;
 use super::request::{Action, Receipt, Request};
 use super::rules::{Caller, Intent};
 use super::segment::Files;
 use super::status::{Observer, Status};
+use super::store::Opening;
 use crate::commit::journal::Sizes;
 use crate::commit::{self, Appender, Commit};
-use crate::disk::{Disk, FileCache};
+use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::waltz::side::SideState;
 use crate::ids::{PartitionId, TransactionId};
+use crate::store::{Descriptors, Seat};
 
 pub(super) struct Owner {
     partition: PartitionId,
@@ -44,6 +45,9 @@ pub(super) struct Owner {
     direct_groups: u32,
     /// The store's replay, until this partition has seen it finished.
     replay: Option<Arc<Replay>>,
+    descriptors: Descriptors,
+    /// Held from before the last segment is opened for appends, or lent, until another partition wants it.
+    seat: Option<Seat>,
 }
 
 impl Owner {
@@ -52,11 +56,11 @@ impl Owner {
         folder: Folder,
         mut control: Control,
         loan: Loan,
-        replay: Arc<Replay>,
-        options: &Options,
+        opening: &Opening,
     ) -> Result<Self> {
+        let Opening { directory, descriptors, options, files: control_files, replay, .. } = opening;
         let partition = folder.partition;
-        let cache = FileCache::new(disk.clone(), options.open_segments.saturating_mul(2));
+        let cache = descriptors.cache(disk.clone(), options.open_segments.saturating_mul(2));
         let owed = replay.owed_to(partition).await;
         let files = Files { disk, folder, cache, owed: owed.clone().flatten().into() };
         let mut chain = Chain::new(Rc::new(files), loan, options.segment_bytes);
@@ -67,18 +71,32 @@ impl Owner {
             chain.recover(control.saved()).await?;
         }
         let observer = options.observer.clone();
-        Ok(Self {
+        let mut owner = Self {
+            descriptors: descriptors.clone(),
+            seat: None,
             partition,
             control,
             chain,
             waiting: VecDeque::new(),
             reads: Reads::new(),
-            stopped: replay.damage_to(partition),
+            stopped: replay.damage_to(partition).or_else(|| control_files.unfinished_backup(directory)),
             observer,
             sizes: options.journal_sizes,
             direct_groups: 0,
-            replay: owed.map(|_| replay),
-        })
+            replay: owed.map(|_| replay.clone()),
+        };
+        owner.note_end().await?;
+        Ok(owner)
+    }
+
+    /// Tells the inventory where the log ends. Nothing may be staged, or lent for appends.
+    async fn note_end(&mut self) -> Result<()> {
+        // What the inventory says of a log that is in doubt is evidence, and stays as it is.
+        let is_settled = self.stopped.is_none() && self.chain.damage.is_none() && self.replay.is_none();
+        if is_settled && self.control.slot().is_assigned() {
+            self.control.set_end(self.chain.end()).await.or_else(Error::unless_shortage)?;
+        }
+        Ok(())
     }
 
     pub async fn close(mut self) -> Result<()> {
@@ -89,7 +107,8 @@ impl Owner {
             return Err(error);
         }
         self.chain.quiesce().await?;
-        self.chain.take_checkpoint_failure().map_or(Ok(()), Err)
+        self.chain.take_checkpoint_failure().map_or(Ok(()), Err)?;
+        self.note_end().await
     }
 
     /// Whether `caller` may do this now. A stopped partition still serves reads.
@@ -170,7 +189,8 @@ impl Owner {
             next_id: TransactionId(self.chain.next_id()),
             segments: segments.len(),
             size_bytes: segments.iter().map(|segment| segment.end_offset.get()).sum(),
-            failure: self.stopped.clone().or_else(|| self.chain.damage.clone()),
+            failure: (self.stopped.clone().or_else(|| self.chain.damage.clone()))
+                .or_else(|| self.chain.files.disk.check_held(&self.chain.files.folder.path).err()),
         }
     }
 
@@ -259,6 +279,9 @@ impl commit::Owner for Owner {
     }
 
     fn poll_news(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        if self.seat.as_ref().is_some_and(|seat| seat.poll_wanted(context).is_ready()) {
+            return Poll::Ready(());
+        }
         let followed = self.reads.has_followers().then(|| self.chain.durable_end() + 1);
         let waited_for = self.waiting.front().map(|&(end, _)| end);
         self.chain.poll_news(context, followed.or(waited_for).unwrap_or(u64::MAX))
@@ -267,6 +290,9 @@ impl commit::Owner for Owner {
     async fn catch_up(&mut self) {
         self.catch_up_with_callers().await;
         Box::pin(self.notice_checkpoint_failure()).await;
+        if self.seat.as_ref().is_some_and(Seat::is_wanted) {
+            Box::pin(self.give_up_seat()).await;
+        }
     }
 
     async fn committed(&mut self, result: Result<Commit>) {

@@ -91,7 +91,8 @@ impl Owner {
         // Lending would make a writer of large groups close and reopen its file for every read.
         let is_writing_directly = self.chain.appender.is_some()
             && (self.chain.next_id() > self.chain.durable_end() || self.has_committed_lately());
-        if self.stopped.is_none() && self.replay.is_none() && !is_writing_directly {
+        self.seat = self.seat.take().or_else(|| self.descriptors.try_seat());
+        if self.stopped.is_none() && self.replay.is_none() && self.seat.is_some() && !is_writing_directly {
             let lent = self.chain.lend_for_reads(self.control.rules()).await;
             // A failure has stopped the partition, which still serves the read.
             let _ = self.wrote(lent).await;
@@ -132,8 +133,9 @@ impl Owner {
         let view = self.chain.view(self.reads.truncations, self.chunk_bytes());
         let view = View { newest: self.reads.newest.clone(), ..view };
         let (room, observer, partition) = (self.reads.room.clone(), self.observer.clone(), self.partition);
+        let descriptors = self.descriptors.clone();
         self.chain.background.spawn(async move {
-            let _room = room.acquire().await;
+            let _room = (room.acquire().await, descriptors.read().await);
             if !fetch.answer.is_abandoned()
                 && let Some(error) = view.answer(from..fetch.end.min(log_end), fetch.answer).await
                 && let Some(observer) = observer

@@ -4,22 +4,25 @@
 
 mod control;
 mod refetch;
+mod replica;
+mod restore;
 mod segments;
 
 use std::fmt;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use self::replica::{Fetcher, Replica};
 use self::segments::Mender;
 use super::Record;
-use super::offline::Scope;
+use super::backup::mark_finished;
+use super::control::Control;
+use super::offline::{Scope, summarise};
 use super::replay::{self, Leftover};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::ids::{PartitionId, TransactionId};
 use crate::runtime::block_on;
-
-type Fetcher<'a> = Box<dyn FnMut(PartitionId, Range<TransactionId>) -> Result<Vec<Record>> + 'a>;
 
 /// Finds what is wrong with a store, and mends it. Its calls block.
 ///
@@ -33,6 +36,7 @@ type Fetcher<'a> = Box<dyn FnMut(PartitionId, Range<TransactionId>) -> Result<Ve
 pub struct Repair<'a> {
     directory: PathBuf,
     source: Option<Fetcher<'a>>,
+    backup: Option<PathBuf>,
     progress: Box<dyn FnMut(u64) + 'a>,
 }
 
@@ -103,6 +107,20 @@ pub enum RepairStep {
         /// What is wrong with the first.
         cause: Error,
     },
+    /// Leave records missing that the source lacks too. A repair without a source gives them up.
+    #[non_exhaustive]
+    LeaveMissing {
+        /// Their partition.
+        partition: PartitionId,
+        /// Their ids.
+        ids: Range<TransactionId>,
+    },
+    /// Accept an unfinished backup as it is, though it may lack records of its source.
+    #[non_exhaustive]
+    AcceptBackup {
+        /// The backup's directory.
+        path: PathBuf,
+    },
 }
 
 impl fmt::Display for RepairStep {
@@ -137,6 +155,17 @@ impl fmt::Display for RepairStep {
             Self::Refetch { partition, ids, cause } => {
                 write!(f, "refetch {} ({cause})", records(partition, ids))
             }
+            Self::LeaveMissing { partition, ids } => {
+                write!(f, "leave {} missing, which the source lacks too", records(partition, ids))
+            }
+            Self::AcceptBackup { path } => {
+                write!(f, "accept the unfinished backup {}, though it may lack records", path.display())
+            }
+            Self::Cut { partition, ids, cause: cause @ Error::Gap { first, last, .. } }
+                if *first <= ids.start.0 && ids.end.0 <= last + 1 =>
+            {
+                write!(f, "give up {} ({cause})", records(partition, ids))
+            }
             Self::Cut { partition, ids, cause } => {
                 write!(f, "cut {}, keeping their bytes aside ({cause})", records(partition, ids))
             }
@@ -147,7 +176,12 @@ impl fmt::Display for RepairStep {
 impl<'a> Repair<'a> {
     /// A repair of the store in `directory` that cuts each partition at its first damage.
     pub fn new(directory: impl AsRef<Path>) -> Self {
-        Self { directory: directory.as_ref().to_owned(), source: None, progress: Box::new(|_| ()) }
+        Self {
+            directory: directory.as_ref().to_owned(),
+            source: None,
+            backup: None,
+            progress: Box::new(|_| ()),
+        }
     }
 
     /// Replaces damaged records instead of cutting. `fetch` returns the first records of a range
@@ -158,6 +192,14 @@ impl<'a> Repair<'a> {
         fetch: impl FnMut(PartitionId, Range<TransactionId>) -> Result<Vec<Record>> + 'a,
     ) -> Self {
         self.source = Some(Box::new(fetch));
+        self.backup = None;
+        self
+    }
+
+    /// As [`source`](Self::source), from a [backup](super::Backup) of the store. Records that the backup has
+    /// after a partition's end are restored too, unless the partition was truncated since or is Waltz's.
+    pub fn backup(mut self, directory: impl AsRef<Path>) -> Self {
+        (self.source, self.backup) = (None, Some(directory.as_ref().to_owned()));
         self
     }
 
@@ -175,40 +217,72 @@ impl<'a> Repair<'a> {
     /// Makes the changes, and returns them.
     ///
     /// # Errors
-    /// [`Error::Locked`] if the store has a writer.
+    /// [`Error::Locked`] if the store has a writer. [`Error::Mismatch`] if the source has only some of a
+    /// partition's lost end, after all else is done.
     pub fn apply(self) -> Result<Vec<RepairStep>> {
         block_on(self.run(&Disk::blocking(), true))
     }
 
     pub(super) async fn run(mut self, disk: &Disk, apply: bool) -> Result<Vec<RepairStep>> {
-        let mut steps = Vec::new();
-        let (_lock, files) = control::mend(disk, &self.directory, apply, &mut steps).await?;
-        for path in replay::list(disk, &self.directory).await?.0 {
-            let Some(leftover) = Leftover::examine(disk, &self.directory, &files, &path).await? else {
+        let (directory, mut steps) = (&self.directory, Vec::new());
+        let backup = match &self.backup {
+            Some(path) => Some(Replica::open_backup(disk, path).await?),
+            None => None,
+        };
+        let mut replica = backup.or(self.source.take().map(Replica::Fetcher));
+        let (disk, _lock, files) = control::mend(disk, directory, apply, &mut steps).await?;
+        replica.iter().try_for_each(|replica| replica.check_key(files.header.key))?;
+        let mut lossy_journals = Vec::new();
+        for path in replay::list(&disk, directory).await?.0 {
+            if apply {
+                replay::wait_for_writer(&disk, &path).await?;
+            }
+            let Some(leftover) = Leftover::examine(&disk, directory, &files, &path).await? else {
                 continue;
             };
             if leftover.lacking().next().is_some() {
                 steps.push(RepairStep::Replay { path: path.clone() });
             }
             steps.extend(leftover.loss().map(|cause| RepairStep::SetAsideJournal { path, cause }));
+            lossy_journals.extend(leftover.damage.clone().map(|cause| (leftover.share, cause)));
             if apply {
-                leftover.apply(disk).await?;
-                leftover.retire(disk).await?;
+                leftover.apply(&disk).await?;
+                leftover.retire(&disk).await?;
             }
         }
-        let scope = Scope::store(&self.directory, files.clone()).with_leftovers(disk).await?;
+        let scope = Scope::store(directory, files.clone()).with_leftovers(&disk).await?;
+        let (is_unfinished, mut ends) = (files.unfinished_backup(directory).is_some(), Vec::new());
         for partition in scope.partitions.clone().map(PartitionId) {
+            let journal_damage = lossy_journals.iter().find(|(share, _)| share.includes(partition.0));
             let mut mender = Mender {
                 source: scope.source(disk.clone(), partition)?,
-                control: super::control::Control::new(disk.clone(), &self.directory, &files, partition),
-                fetch: self.source.as_mut(),
+                control: Control::new(disk.clone(), directory, &files, partition),
+                replica: replica.as_mut(),
                 progress: &mut *self.progress,
                 apply,
                 steps: &mut steps,
             };
+            mender.source.journal_damage = journal_damage.map(|(_, cause)| cause.clone());
             mender.run().await?;
+            if is_unfinished && apply {
+                ends.push(summarise(&mut mender.source).await?.next_id.0);
+            }
         }
-        Ok(steps)
+        if is_unfinished {
+            if apply {
+                mark_finished(&disk, directory, ends).await?;
+            }
+            steps.push(RepairStep::AcceptBackup { path: directory.clone() });
+        }
+        match steps.iter().find(|step| apply && matches!(step, RepairStep::LeaveMissing { .. })) {
+            Some(step) => {
+                let cause = format!(
+                    "restored all that the source has, but had to {step}; a repair without a source gives them up"
+                );
+                Err(Error::Mismatch { path: directory.clone(), cause })
+            }
+            None => Ok(steps),
+        }
     }
 }
 

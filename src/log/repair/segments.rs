@@ -2,14 +2,17 @@
 
 use std::ops::Range;
 
-use super::{Fetcher, RepairStep};
+use super::RepairStep;
+use super::control::is_another_key;
+use super::replica::Replica;
 use crate::disk::{Access, Barrier};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::waltz::HEADER_BYTES;
+use crate::format::waltz::inventory::History;
 use crate::format::waltz::segment::{SegmentHeader, encode_entries};
-
 use crate::ids::TransactionId;
 use crate::log::control::Control;
+use crate::log::inventory::end_of;
 use crate::log::layout::{Listed, gap};
 use crate::log::offline::{Link, Source, Survey, summarise, survey};
 use crate::log::scan::Step;
@@ -17,7 +20,7 @@ use crate::log::scan::Step;
 pub(super) struct Mender<'r, 'a> {
     pub source: Source,
     pub control: Control,
-    pub fetch: Option<&'r mut Fetcher<'a>>,
+    pub replica: Option<&'r mut Replica<'a>>,
     pub progress: &'r mut (dyn FnMut(u64) + 'a),
     pub apply: bool,
     pub steps: &'r mut Vec<RepairStep>,
@@ -29,43 +32,123 @@ pub(super) fn transaction_ids(ids: &Range<u64>) -> Range<TransactionId> {
 
 impl Mender<'_, '_> {
     pub async fn run(&mut self) -> Result<()> {
-        let (first_id, links) = self.source.list().await?;
+        self.source.disk.check_link(&self.source.folder.path).await?;
+        let known_steps = self.steps.len();
+        let is_whole = self.mend().await?;
+        let has_changed = self.steps.len() > known_steps || self.source.journal_damage.is_some();
+        if self.apply && is_whole && has_changed { self.note_end().await } else { Ok(()) }
+    }
+
+    /// Returns false if records stay missing.
+    async fn mend(&mut self) -> Result<bool> {
+        let (mut first_id, links) = self.source.list().await?;
         if self.apply {
             self.control.drop_stale_purge_mark(&self.source.folder, None).await?;
         }
-        if let Some(ids) = self.source.missing_start(first_id, &links) {
-            self.mend_start(ids).await?;
+        let mut lost_end = None;
+        let missing = self.source.missing_start(first_id, &links).await?;
+        let missing = missing.map(|ids| (gap(self.source.folder.data_path(ids.start), ids.clone()), ids));
+        match (missing, &self.replica) {
+            (Some((cause, ids)), None) => first_id = self.give_up_start(ids, cause).await?,
+            (missing, Some(_)) if links.is_empty() => {
+                lost_end = self.plan_restore(first_id, missing.map(|(cause, ids)| (ids.end, cause))).await?;
+            }
+            (Some((cause, ids)), Some(_)) => {
+                let link = (Listed { first_id: ids.start, data: None, index: None }, Some(ids.end));
+                self.refetch(&link, &Survey { damage: vec![(cause, 0, ids)], ..Survey::default() }, first_id)
+                    .await?;
+            }
+            (None, _) => {}
         }
         for (position, link) in links.iter().enumerate() {
             let mut survey = survey(&self.source, link, first_id, self.progress).await?;
             self.mend_header(link, &mut survey).await?;
+            if self.replica.is_some() && link.1.is_none() {
+                let lost = self.take_lost_end(link, &mut survey, first_id).await?;
+                lost_end = self.plan_restore(survey.end_id.max(first_id), lost).await?;
+            }
+            // Cutting at the very start would take the whole log, so it starts later instead.
+            while self.replica.is_none()
+                && let Some((cause, _, ids)) = survey.damage.first().cloned()
+                && ids.start <= first_id
+                && (link.1.is_some() || survey.records > 0)
+            {
+                first_id = self.give_up_start(first_id..ids.end, cause).await?;
+                survey.damage.remove(0);
+            }
+            if link.1.is_some_and(|end| end <= first_id) {
+                continue;
+            }
             if survey.damage.is_empty() {
                 self.tidy(link, &survey).await?;
-            } else if self.fetch.is_some() {
-                self.refetch(link, &survey).await?;
+            } else if self.replica.is_some() {
+                self.refetch(link, &survey, first_id).await?;
             } else {
-                return self.cut(&links[position..], &survey).await;
+                return self.cut(&links[position..], &survey, first_id).await.map(|()| true);
             }
         }
-        Ok(())
+        match lost_end {
+            Some(lost_end) => self.restore(lost_end).await,
+            None => Ok(true),
+        }
     }
 
-    /// The first segments are missing. Cutting there would take the whole log, so it starts later instead.
-    async fn mend_start(&mut self, ids: Range<u64>) -> Result<()> {
-        let cause = gap(self.source.folder.data_path(ids.start), ids.clone());
-        if self.fetch.is_some() {
-            let link = (Listed { first_id: ids.start, data: None, index: None }, Some(ids.end));
-            return self.refetch(&link, &Survey { damage: vec![(cause, 0, ids)], ..Survey::default() }).await;
+    /// Takes the records that are missing from the end out of the last segment's `survey`, which then
+    /// describes a log that ends before them. Returns the id after them, and the sign of their loss.
+    async fn take_lost_end(
+        &self,
+        link: &Link,
+        survey: &mut Survey,
+        first_id: u64,
+    ) -> Result<Option<(u64, Error)>> {
+        let end_id = survey.end_id;
+        let is_lost_end = |(error, _, ids): &mut (Error, u64, Range<u64>)| {
+            matches!(error, Error::Gap { .. }) && ids.end == end_id
+        };
+        let Some((cause, offset, ids)) = survey.damage.pop_if(is_lost_end) else { return Ok(None) };
+        survey.end_id = ids.start;
+        if offset >= HEADER_BYTES {
+            if link.0.first_id + link.0.indexed() > ids.start {
+                survey.index.get_or_insert(cause.clone());
+            }
+            survey.leftover =
+                offset..self.source.scan(link).await?.window.nonzero_end(offset..u64::MAX).await?;
         }
+        let known_end = self.source.saved.expected_end().map_or(0, |end| end.next_id);
+        Ok(Some((end_id.max(known_end), cause)).filter(|&(end, _)| end > first_id))
+    }
+
+    /// Tells the inventory where the mended log ends.
+    async fn note_end(&mut self) -> Result<()> {
+        self.source.saved = *self.control.saved();
+        self.source.saved.set_expected_end(None);
+        let summary = summarise(&mut self.source).await?;
+        if let Some(last) = summary.segments.last().filter(|last| last.size_bytes.is_some()) {
+            // The writer may have been killed before its last records were durable.
+            self.source.disk.open(&last.path, Access::Read).await?.sync().await?;
+        }
+        let first_ids = summary.segments.iter().map(|segment| segment.first_id.0);
+        self.control.set_end(end_of(first_ids, summary.next_id.0)).await
+    }
+
+    /// Tells the next backup that records are about to be given up, and the end from `cut` on if there is one.
+    async fn before_loss(&mut self, cut: Option<u64>) -> Result<()> {
+        let saved = self.control.saved();
+        let history =
+            History { losses: saved.inventory.history.losses.wrapping_add(1), ..saved.inventory.history };
+        self.control.set_inventory(saved.expected_end(), cut.map_or(history, |id| history.cutting(id))).await
+    }
+
+    /// Makes the log start after `ids`, and returns its first id. Any bytes of theirs stay where they are.
+    async fn give_up_start(&mut self, ids: Range<u64>, cause: Error) -> Result<u64> {
         if self.apply {
+            self.before_loss(None).await?;
             self.control.set_first_id(ids.end, ids.start).await?;
+            self.source.saved.side = self.control.side();
         }
-        self.steps.push(RepairStep::Cut {
-            partition: self.source.folder.partition,
-            ids: transaction_ids(&ids),
-            cause,
-        });
-        Ok(())
+        let partition = self.source.folder.partition;
+        self.steps.push(RepairStep::Cut { partition, ids: transaction_ids(&ids), cause });
+        Ok(ids.end)
     }
 
     /// Rewrites a damaged header, with no creation time: a new one would void a purge mark.
@@ -75,9 +158,7 @@ impl Mender<'_, '_> {
         let Source { disk, folder, .. } = &self.source;
         let (first_id, path) = (listed.first_id, folder.data_path(listed.first_id));
         let found = SegmentHeader::decode(&disk.read_file(&path, HEADER_BYTES as usize).await?);
-        let is_foreign = found.as_ref().is_ok_and(|found| {
-            !found.key.is_nil() && (found.key.as_u128() ^ folder.key.as_u128()).count_ones() > 16
-        });
+        let is_foreign = found.as_ref().is_ok_and(|found| is_another_key(found.key, folder.key));
         let is_moved = found
             .is_ok_and(|found| found.key == folder.key && found.partition != folder.partition)
             && survey.index.is_some();
@@ -106,7 +187,7 @@ impl Mender<'_, '_> {
             }
             self.steps.push(RepairStep::Trim { path, bytes: survey.leftover.clone() });
         }
-        if survey.index.is_some() {
+        if survey.index.is_some() && link.0.data.is_some() {
             if self.apply {
                 self.rebuild_index(link).await?;
             }
@@ -132,12 +213,12 @@ impl Mender<'_, '_> {
     }
 
     /// Cuts at the first damage in the first of `links`, and moves the others aside.
-    async fn cut(&mut self, links: &[Link], survey: &Survey) -> Result<()> {
+    async fn cut(&mut self, links: &[Link], survey: &Survey, first_id: u64) -> Result<()> {
         let (Some((cause, offset, ids)), Some((listed, _))) = (survey.damage.first(), links.first()) else {
             return Ok(());
         };
         let end = summarise(&mut self.source).await?.next_id.0.max(ids.end);
-        let from = ids.start.max(self.source.saved.side.first_id);
+        let from = ids.start.max(first_id);
         self.steps.push(RepairStep::Cut {
             partition: self.source.folder.partition,
             ids: transaction_ids(&(from..end)),
@@ -146,6 +227,7 @@ impl Mender<'_, '_> {
         if !self.apply {
             return Ok(());
         }
+        self.before_loss(Some(from)).await?;
         self.control.before_change_at(ids.start).await?;
         if ids.start <= self.control.side().first_id {
             // The cut reaches into what is purged, or may leave no segment at all.

@@ -313,6 +313,8 @@ fn scenario(seed: u64, sabotage: Option<Sabotage>) -> Seen {
         .segment_bytes([2000, 6000, 30_000, 400_000][rng.usize(..4)])
         .queue_bytes([1, 4000, 1 << 20][rng.usize(..3)])
         .open_segments(rng.usize(..3));
+    // With so few descriptors, partitions take turns to have their last segments open.
+    let options = Options { descriptor_limit: (rng.u8(..3) == 0).then_some(1), ..options };
     let (mut world, most_steps) = (World::new(rng.u64(..), &sim, options), 500 + 80 * u64::from(partitions));
     let is_faulty = seeds::crash_repeatedly_within(&sim, &mut rng, CRASHES_PER_SEED, most_steps, || {
         simulate(&sim, async |engine| world.live(engine).await);

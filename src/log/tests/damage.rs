@@ -133,9 +133,10 @@ fn a_record_stored_within_a_torn_one_does_not_appear() {
 }
 
 #[test]
-fn an_index_ahead_of_the_data_is_rebuilt() {
+fn an_index_ahead_of_the_data_is_rebuilt_in_a_store_of_waltz() {
     for (len, is_anything_torn) in [(at(15), false), (at(15) + 50, true)] {
         let sim = filled(&options(), 20);
+        sim.put(file("galop.inventory"), None);
         sim.edit(segment(0), |bytes| bytes.truncate(len));
         assert!(!verify_offline(&sim).unwrap().problems.is_empty());
         assert_cuts(&sim, 15, is_anything_torn);

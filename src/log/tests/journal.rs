@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use super::*;
 use crate::disk::sim::{Crash, Operation};
 use crate::format::journal::{HEADER_BYTES, Header};
-use crate::log::{Repair, RepairStep, backup};
+use crate::log::{Backup, Repair, RepairStep};
 use crate::runtime::poll_blocking;
 use crate::{Error, SessionId, TransactionId};
 
@@ -370,14 +370,7 @@ fn readers_see_the_journals_records_and_verify_fails_until_they_are_replayed() {
 fn a_backup_after_a_power_cut_has_the_journals_records() {
     let sim = cut_off();
     let report = simulate(&sim, async |engine| {
-        backup::run(
-            &sim.disk(),
-            Options::new().engine(engine),
-            DIRECTORY.as_ref(),
-            "/copy".as_ref(),
-            &mut |_| (),
-        )
-        .await
+        Backup::new(DIRECTORY, "/copy").run_on(&sim.disk(), Options::new().engine(engine)).await
     });
     assert_eq!(report.unwrap().records, 8);
 }

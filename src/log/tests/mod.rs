@@ -4,6 +4,7 @@ mod crashes;
 mod damage;
 mod faults;
 mod journal;
+mod losses;
 mod model;
 mod oracle;
 mod repairs;

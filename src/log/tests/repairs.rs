@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::*;
 use crate::disk::sim::Crash;
-use crate::log::{Repair, RepairStep, backup};
+use crate::log::{Backup, Repair, RepairStep};
 use crate::{Error, SessionId, TransactionId};
 
 fn small() -> Options {
@@ -173,15 +173,8 @@ fn a_backup_beside_appends_truncations_and_purges_is_a_state_that_the_log_had() 
             });
             let options = Options::new().engine(store.engine().clone());
             while !writer.is_finished() {
-                let report = backup::run(
-                    &sim.disk(),
-                    options.clone(),
-                    DIRECTORY.as_ref(),
-                    "/copy".as_ref(),
-                    &mut |_| (),
-                )
-                .await
-                .unwrap();
+                let report =
+                    Backup::new(DIRECTORY, "/copy").run_on(&sim.disk(), options.clone()).await.unwrap();
                 retried += u64::from(report.copied_records > report.records);
                 let copy = options.open("/copy").await.unwrap();
                 let records: Vec<_> =
@@ -259,13 +252,6 @@ fn a_backup_keeps_its_records_when_the_source_has_lost_them() {
 
 fn back_up(sim: &SimDisk) -> Result<crate::log::BackupReport> {
     simulate(sim, async |engine| {
-        backup::run(
-            &sim.disk(),
-            Options::new().engine(engine),
-            DIRECTORY.as_ref(),
-            "/copy".as_ref(),
-            &mut |_| (),
-        )
-        .await
+        Backup::new(DIRECTORY, "/copy").run_on(&sim.disk(), Options::new().engine(engine)).await
     })
 }

@@ -33,6 +33,24 @@ pub(super) async fn list(heap: &mut Heap<Image>) -> Result<Vec<MapSummary>> {
     Ok(decode_catalog(&record).unwrap_or_default().into_iter().map(summarise).collect())
 }
 
+/// The names of the maps that galop can read and that have a part which cannot be read.
+pub(super) async fn damaged(heap: &mut Heap<Image>) -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    for map in list(heap).await?.into_iter().filter(|map| map.types.is_some()) {
+        let walk = async {
+            let mut own = Heap::new(heap.blocks.clone());
+            own.end = heap.end;
+            let mut entries = MapEntries::open(own, &map.name).await?;
+            while entries.next().await?.is_some() {}
+            Ok(())
+        };
+        if pass(walk.await, drop)?.is_none() {
+            names.push(map.name);
+        }
+    }
+    Ok(names)
+}
+
 struct Layout {
     types: Types,
     is_tree: bool,

@@ -27,10 +27,10 @@ use super::rolling::{Generations, load_snapshot};
 use super::table::Types;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::format::mapdb::FileKind;
 use crate::format::mapdb::header::{HEADER_BYTES, ends_like_a_header};
 use crate::format::mapdb::snapshot::Snapshot;
 use crate::format::mapdb::value::{Value, ValueType};
+use crate::format::mapdb::{FileKind, older_version};
 use crate::ids::Recid;
 use crate::runtime::block_on;
 
@@ -58,6 +58,9 @@ impl Inspector {
             path = mapdb_log_path(&path, 0);
         }
         let start = block_on(disk.read_file(&path, HEADER_BYTES as usize + 8));
+        if let Some(cause) = start.as_ref().ok().and_then(|start| older_version(start)) {
+            return Err(mismatch(&path, cause));
+        }
         let kind_of = |start| FileKind::of(start).or(ends_like_a_header(start).then_some(FileKind::Store));
         match start.as_deref().map(kind_of) {
             Ok(Some(kind)) => Ok(Self { path, kind, types: None }),

@@ -7,7 +7,7 @@ use super::Inspector;
 use super::report::Salvage;
 use super::store::StoreView;
 use super::table::TableScan;
-use crate::disk::{Barrier, Disk, File, with_suffix};
+use crate::disk::{Barrier, Disk, File, absolute, with_suffix};
 use crate::error::Result;
 use crate::format::mapdb::FileKind;
 use crate::format::mapdb::value::ValueType;
@@ -92,7 +92,10 @@ impl<'a> Repair<'a> {
         let mut salvage = Salvage { records: snapshot.len() as u64, ..Salvage::default() };
         damage.into_iter().for_each(|cause| salvage.lose(cause));
         if let Some(file) = file {
-            let generations = Generations { disk: Disk::blocking(), path: self.output.clone() };
+            let path = absolute(&self.output)?;
+            let disk = Disk::blocking().hold(files::directory_of(&path)).await?;
+            disk.follow(&view.path).await?;
+            let generations = Generations { disk, path };
             if generations.live().await?.is_some() {
                 return Err(mismatch(
                     &self.output,
@@ -101,6 +104,7 @@ impl<'a> Repair<'a> {
             }
             generations.write(0, &snapshot).await?;
             generations.mark(0).await?;
+            generations.note_commit().await?;
             file.write(0, view.kind.magic().to_vec().into(), Barrier::None).await?;
         }
         Ok(salvage)

@@ -109,10 +109,12 @@ pub struct Verification {
 pub struct Salvage {
     /// How many records or entries can be read.
     pub records: u64,
-    /// How many records, nodes or runs of them cannot.
+    /// How many cannot. A run of records whose length is unknown counts as one.
     pub lost: u64,
     /// The causes of the first 1000 losses.
     pub losses: Vec<Error>,
+    /// The names of the maps that DBMaker made and that have lost entries.
+    pub damaged_maps: Vec<String>,
     /// Reasons to doubt the records that can be read.
     pub notes: Vec<String>,
 }

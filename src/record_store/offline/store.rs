@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::format::mapdb::header::{
     DATA_TAIL, HEADER_BYTES, MAX_RECID, Mark, Prefix, ends_like_a_header, slot_count,
 };
+use crate::format::mapdb::maps::CATALOG_RECID;
 use crate::format::mapdb::{FileKind, PAGE_BYTES};
 use crate::ids::Recid;
 use crate::record_store::blocks::{BLOCK, Blocks};
@@ -150,6 +151,14 @@ impl StoreView {
         }
         if let Some(rebuild) = rebuild {
             rebuild.finish(self.main.prefix).await?;
+        }
+        if salvage.lost > 0 {
+            salvage.damaged_maps = maps::damaged(&mut self.main.heap).await?;
+            if pass(self.main.heap.get(CATALOG_RECID).await, drop).is_ok_and(|first| first.is_none()) {
+                salvage
+                    .notes
+                    .push("record 1 is lost; if DBMaker made the store, it named all the maps".into());
+            }
         }
         Ok(salvage)
     }

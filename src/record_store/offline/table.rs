@@ -131,6 +131,15 @@ impl TableScan {
                 }
             }
         }
+        // A loss is a node or a page, and only the header says how many entries those had.
+        if salvage.lost > 0 {
+            match self.pages.header.entries.checked_sub(salvage.records) {
+                Some(lost) => salvage.lost = lost,
+                None => salvage
+                    .notes
+                    .push("its header's count of entries is wrong, so more may be lost than is said".into()),
+            }
+        }
         if let Some(file) = output {
             for write in packer.unwrap_or_else(|| Packer::new(options)).finish()? {
                 write.to(file).await?;

@@ -1,4 +1,5 @@
 //! A rolling file on the disk: `NAME.N.d` holds generation N, and `NAME.N.c` says that it is complete.
+//! `NAME.galop-committed` says that there has been a complete one, so that its loss is no empty file.
 
 use std::path::{Path, PathBuf};
 
@@ -21,6 +22,21 @@ impl Generations {
 
     fn marker_path(&self, generation: u64) -> PathBuf {
         with_suffix(&self.path, &format!(".{generation}.c"))
+    }
+
+    fn committed_path(&self) -> PathBuf {
+        with_suffix(&self.path, ".galop-committed")
+    }
+
+    /// To be called once a generation's marker is durable.
+    pub async fn note_commit(&self) -> Result<()> {
+        self.disk.open(&self.committed_path(), Access::Create).await?;
+        self.disk.sync_parent(&self.path).await
+    }
+
+    /// To be called before a new rolling file takes the name of one that was deleted.
+    pub async fn forget_commits(&self) -> Result<()> {
+        self.disk.remove(&self.committed_path()).await
     }
 
     /// The generations that have a file with this extension, in order.
@@ -56,7 +72,15 @@ impl Generations {
     /// The records of a generation, or of none, and the damage that ended them early.
     async fn load(&self, generation: Option<u64>) -> Result<(Snapshot, Option<Error>)> {
         let Some(path) = generation.map(|generation| self.data_path(generation)) else {
-            return Ok(Default::default());
+            let has_committed = self.disk.stat(&self.committed_path()).await?.is_some();
+            // A generation after the first is written only beside a complete one.
+            let is_lost = has_committed || self.list(".d").await?.iter().any(|&generation| generation > 0);
+            let cause = "it has had a complete generation, but none is there";
+            let salvaged = match self.list(".d").await?.pop().filter(|_| is_lost) {
+                Some(newest) => load_snapshot(&self.disk, &self.data_path(newest)).await?.0,
+                None => Snapshot::new(),
+            };
+            return Ok((salvaged, is_lost.then(|| Error::damaged(&self.path, 0, None, cause))));
         };
         match load_snapshot(&self.disk, &path).await {
             Err(error) if error.is_missing_file() => Ok((
@@ -70,10 +94,7 @@ impl Generations {
     /// Writes a generation, which does not count until it is marked.
     pub async fn write(&self, generation: u64, snapshot: &Snapshot) -> Result<()> {
         let fill = async |draft: &File| {
-            // A salvaged file has no name yet when its first generation is written.
-            if self.disk.stat(&self.path).await?.is_some() {
-                self.disk.copy_permissions(&self.path, draft.path()).await?;
-            }
+            self.disk.copy_permissions(&self.path, draft.path()).await?;
             draft.write(0, snapshot::encode(snapshot).into(), Barrier::None).await
         };
         self.disk.replace_with(&self.data_path(generation), fill).await

@@ -17,12 +17,13 @@ use super::files::{self, mismatch, resolve};
 use super::options::{Options, choose_core};
 use super::request::Turn;
 use super::store::QUEUE_BYTES;
-use crate::commit::{Closing, Mailbox, Reply, mailbox, reply};
+use crate::commit::{Mailbox, Reply, mailbox, reply};
 use crate::disk::{Access, Barrier, File};
 use crate::error::{Error, Result};
 use crate::format::mapdb::FileKind;
 use crate::format::mapdb::snapshot::Snapshot;
 use crate::ids::Recid;
+use crate::store::Closing;
 
 /// Records by recid, all in memory. Each commit writes them all to a new file, so it suits state
 /// that is small or seldom changes. One process at a time can hold it.
@@ -150,7 +151,12 @@ impl Writer {
     async fn open(generations: Generations, create: bool) -> Result<Self> {
         let (Generations { disk, path }, kind) = (&generations, FileKind::Rolling);
         let header = Bytes::copy_from_slice(&kind.magic());
-        let lock = files::open_for_writer(disk, path, kind, create, (header, 8)).await?;
+        if create && disk.stat(path).await?.is_none() {
+            generations.forget_commits().await?;
+        }
+        let (disk, lock) = files::open_for_writer(disk, path, kind, create, (header, 8)).await?;
+        let generations = Generations { disk, path: path.clone() };
+        let disk = &generations.disk;
         if lock.len().await? == 0 {
             // MapDB never syncs it, so a power cut can leave it empty.
             lock.write(0, Bytes::copy_from_slice(&kind.magic()), Barrier::DataSync).await?;
@@ -169,6 +175,7 @@ impl Writer {
             // MapDB syncs nothing, and the older generations are about to go.
             disk.open(&generations.data_path(live), Access::Read).await?.sync().await?;
             generations.remove_before(live).await?;
+            generations.note_commit().await.or_else(Error::unless_shortage)?;
         }
         Ok(Self {
             _lock: lock,
@@ -189,10 +196,11 @@ impl Writer {
         };
         written.inspect_err(|error| self.stopped = Some(error.clone().into_stopped()))?;
         self.committed.send_replace(Generation { number: Some(number), snapshot });
-        if let Some(previous) = previous {
-            // The commit stands, and the next open removes what is left.
-            let _ = self.generations.remove(previous).await;
-        }
+        // The commit stands whatever fails here, and the next open does what is left.
+        let _ = match previous {
+            Some(previous) => self.generations.remove(previous).await,
+            None => self.generations.note_commit().await,
+        };
         Ok(())
     }
 

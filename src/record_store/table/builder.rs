@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::check_type;
 use super::options::TableOptions;
-use crate::commit::{Closing, Mailbox, mailbox, reply};
+use crate::commit::{Mailbox, mailbox, reply};
 use crate::disk::{Barrier, File};
 use crate::error::{Error, Result};
 use crate::format::mapdb::FileKind;
@@ -15,6 +15,7 @@ use crate::format::mapdb::value::Value;
 use crate::record_store::files;
 use crate::record_store::options::choose_core;
 use crate::record_store::store::QUEUE_BYTES;
+use crate::store::Closing;
 
 /// Something for the table's file.
 pub(in crate::record_store) enum Write {

@@ -222,3 +222,117 @@ fn an_emptied_segment_without_an_index_is_reported_in_its_place() {
         assert_eq!(sequences(region.read_range(TableId(0), ..crate::Sequence(4))).await, [Some(2)]);
     });
 }
+
+#[test]
+fn a_lost_segment_or_region_stops_appends_until_a_repair_and_its_sequences_stay_spent() {
+    let losses = [&["seg_0", "index_0"][..], &["seg_1", "index_1"], &["seg_2", "index_2"], &[""]];
+    for (lost, is_closed) in losses.into_iter().flat_map(|lost| [(lost, false), (lost, true)]) {
+        let sim = filled(&tiny(), 9, is_closed);
+        let paths =
+            sim.files().into_keys().filter(|path| lost.iter().any(|name| path.starts_with(file(name))));
+        paths.for_each(|path| sim.put(path, None));
+        for _ in 0..2 {
+            assert!(!survey(&sim, 0).problems.is_empty(), "{lost:?}");
+            live(&sim, &tiny(), async |store, region| {
+                assert!(sequences(region.read_all()).await.contains(&None), "{lost:?}");
+                assert!(sequences(region.read_range(TableId(0), ..)).await.contains(&None), "{lost:?}");
+                assert!(region.status().await.unwrap().failure.is_some());
+                assert!(region.append(TableId(0), "refused").await.unwrap_err().is_damage());
+                store.close().await.unwrap();
+            });
+        }
+        repair(&sim, true);
+        assert!(survey(&sim, 0).problems.is_empty(), "{lost:?}");
+        live(&sim, &tiny(), async |_, region| {
+            assert!(region.append(TableId(0), "next").await.unwrap().0 > 9)
+        });
+    }
+}
+
+#[test]
+fn segments_that_horaedb_has_reclaimed_are_no_loss() {
+    let sim = filled(&tiny(), 9, true);
+    ["index_0", "index_1", "index_2", "galop.side", "seg_0"]
+        .iter()
+        .for_each(|name| sim.put(file(name), None));
+    assert!(survey(&sim, 0).problems.is_empty());
+    live(&sim, &tiny(), async |_, region| fill(&region, 10..=10).await);
+}
+
+#[test]
+fn another_segments_index_is_not_believed() {
+    for ((from, to), has_inventory) in
+        [(0, 1), (1, 0), (0, 2), (2, 0)].into_iter().flat_map(|it| [(it, false), (it, true)])
+    {
+        let sim = filled(&tiny(), 9, true);
+        sim.put(file(&format!("index_{to}")), Some(&sim.files()[&file(&format!("index_{from}"))]));
+        if !has_inventory {
+            sim.put("/data/wal/0.inventory", None);
+        }
+        assert_eq!(survey(&sim, 0).problems.len(), 1);
+        live(&sim, &tiny(), async |_, region| {
+            assert_eq!(sequences(region.read_range(TableId(0), ..)).await, all([2, 4, 6, 8]));
+            fill(&region, 10..=10).await;
+        });
+    }
+}
+
+#[test]
+fn records_inside_a_record_are_never_served() {
+    let (options, inner) = (Options::new().segment_bytes(8192), SimDisk::new(0));
+    live(&inner, &options, async |_, region| region.append_batch(TableId(0), ["INNER"; 40]).await.unwrap());
+    let inner = inner.files()[&file("seg_0")][..11 + 40 * 31].to_vec();
+    for (count, has_index) in [(10, true), (10, false), (30, true), (30, false)] {
+        let original = filled(&options, 9, true);
+        live(&original, &options, async |store, region| {
+            region.append(TableId(0), inner.clone()).await.unwrap();
+            fill(&region, 11..=count).await;
+            store.close().await.unwrap();
+        });
+        let flips = (911..937).flat_map(|at| (0..8).map(move |bit| (at..at + 1, 1 << bit)));
+        for (range, mask) in [(512..1024, 0), (1024..1536, 0), (1500..1501, 1)].into_iter().chain(flips) {
+            let sim = SimDisk::new(0);
+            let files =
+                original.files().into_iter().filter(|(path, _)| has_index || *path != file("index_0"));
+            files.for_each(|(path, bytes)| sim.put(path, Some(&bytes)));
+            sim.edit(file("seg_0"), |bytes| {
+                bytes[range.clone()]
+                    .iter_mut()
+                    .for_each(|byte| *byte = if mask == 0 { 0 } else { *byte ^ mask })
+            });
+            for _ in 0..2 {
+                live(&sim, &options, async |_, region| {
+                    let later =
+                        sequences(region.read_all()).await.into_iter().flatten().filter(|&it| it >= 10);
+                    assert!(later.eq(11..=count), "{count} records, index {has_index}, {range:?} ^ {mask}");
+                });
+                sim.restart(Crash::Process);
+                repair(&sim, true);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_zeroed_header_with_data_behind_it_is_a_torn_write_of_horaedb() {
+    let options = Options::new().segment_bytes(8192);
+    for zeroed_bytes in [16, 25, 64] {
+        let sim = filled(&options, 3, false);
+        sim.edit(file("seg_0"), |bytes| bytes[211..][..zeroed_bytes].fill(0));
+        let region = survey(&sim, 0);
+        assert_eq!((region.problems.len(), region.segments[0].torn_tail.clone()), (0, 211..311));
+    }
+}
+
+#[test]
+fn many_regions_share_few_descriptors() {
+    let (sim, options) = (SimDisk::new(0), Options { descriptor_limit: Some(32), ..tiny() });
+    live(&sim, &options, async |store, _| {
+        for sequence in 1..=2 {
+            let append = async |id| fill(&store.region(id).unwrap(), sequence..=sequence).await;
+            futures_util::future::join_all((0..100).map(append)).await;
+        }
+        store.close().await.unwrap();
+    });
+    assert!(sim.counters().most_open_files <= 32, "{:?}", sim.counters());
+}

@@ -6,9 +6,7 @@ use futures_util::{FutureExt, Stream, StreamExt};
 use tokio::sync::Semaphore;
 
 use super::closing::Closed;
-use super::driver::{Owner, drive};
-use super::mailbox::Inbox;
-use super::pending::{Pending, Reply};
+use crate::commit::{Inbox, Owner, Pending, Reply, drive};
 use crate::disk::File;
 use crate::error::{Error, Result};
 use crate::runtime::Task;
@@ -17,9 +15,9 @@ use crate::runtime::Task;
 const CONCURRENT_OPENS: usize = 8;
 
 /// Shared by the logs of one store.
-pub(crate) struct Turns(Semaphore);
+pub(crate) struct OpenLimiter(Semaphore);
 
-impl Turns {
+impl OpenLimiter {
     pub fn new() -> Self {
         Self(Semaphore::new(CONCURRENT_OPENS))
     }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::path::Path;
 
-use super::appender::Appender;
+use crate::commit::Appender;
 use crate::error::{Error, Result};
 
 /// An appender with the requests of type `W` that wait for its bytes.

@@ -1,0 +1,164 @@
+//! The system calls that take a name. Each is relative to the store's directory, if there is one.
+
+use std::fs;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, StatxFlags, openat, statat};
+use rustix::io::{Errno, retry_on_intr};
+
+use super::backend::{Access, Entry};
+use super::buffer::BLOCK_BYTES;
+use super::locks;
+use super::permissions::Permissions;
+use super::root::Root;
+
+fn open_at(root: &Root, path: &Path, flags: OFlags, mode: Mode) -> rustix::io::Result<OwnedFd> {
+    let (directory, name) = root.locate(path);
+    retry_on_intr(|| openat(directory, name, flags | OFlags::CLOEXEC, mode))
+}
+
+fn open_directory(root: &Root, path: &Path) -> io::Result<OwnedFd> {
+    Ok(open_at(root, path, OFlags::RDONLY | OFlags::DIRECTORY, Mode::empty())?)
+}
+
+fn status(root: &Root, path: &Path) -> io::Result<Stat> {
+    let (directory, name) = root.locate(path);
+    Ok(statat(directory, name, AtFlags::empty())?)
+}
+
+pub(super) fn open(root: &Root, path: &Path, access: Access, direct: bool) -> io::Result<fs::File> {
+    let mut flags =
+        if access == Access::Read { OFlags::RDONLY } else { root.check().map(|()| OFlags::RDWR)? };
+    flags.set(OFlags::DIRECT, direct);
+    let opened = match access {
+        Access::Create => create(root, path, flags),
+        Access::Read | Access::Write => open_at(root, path, flags, Mode::empty()),
+    };
+    let file = match opened {
+        Ok(file) if !direct || honours_direct(&file) => fs::File::from(file),
+        Err(cause) if !direct || cause != Errno::INVAL => return Err(cause.into()),
+        _ => {
+            return Err(io::Error::new(io::ErrorKind::Unsupported, "the filesystem has no 4 KiB direct I/O"));
+        }
+    };
+    if access != Access::Read {
+        locks::succeed_last_writer(&file, direct)?;
+    }
+    Ok(file)
+}
+
+fn create(root: &Root, path: &Path, flags: OFlags) -> rustix::io::Result<OwnedFd> {
+    let Some(permissions) = root.permissions().map(Permissions::for_file) else {
+        return open_at(root, path, flags | OFlags::CREATE, Mode::from_raw_mode(0o666));
+    };
+    // A filesystem without direct I/O creates the file before it refuses the flag, so that comes later.
+    match open_at(root, path, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL, permissions.mode) {
+        // A filesystem that keeps no owners or modes may refuse. The file is no more open than asked for.
+        Ok(file) => drop(permissions.apply(file)),
+        Err(Errno::EXIST) => {}
+        Err(cause) => return Err(cause),
+    }
+    open_at(root, path, flags | OFlags::CREATE, permissions.mode)
+}
+
+/// Some filesystems accept `O_DIRECT` and then use the page cache, or need a larger alignment.
+fn honours_direct(file: impl AsFd) -> bool {
+    match rustix::fs::statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
+        Ok(status) if status.stx_mask & StatxFlags::DIOALIGN.bits() != 0 => {
+            [status.stx_dio_offset_align, status.stx_dio_mem_align]
+                .iter()
+                .all(|&alignment| (1..=BLOCK_BYTES).contains(&(alignment as usize)))
+        }
+        _ => !rustix::fs::fstatfs(file).is_ok_and(|status| status.f_type as u32 == libc::TMPFS_MAGIC as u32),
+    }
+}
+
+fn entry(name: String, status: &Stat) -> Entry {
+    let since_1970 = Duration::new(u64::try_from(status.st_mtime).unwrap_or(0), status.st_mtime_nsec as u32);
+    Entry {
+        name,
+        is_directory: FileType::from_raw_mode(status.st_mode).is_dir(),
+        size_bytes: status.st_size as u64,
+        modified: SystemTime::UNIX_EPOCH.checked_add(since_1970).unwrap_or(SystemTime::UNIX_EPOCH),
+    }
+}
+
+pub(super) fn stat(root: &Root, path: &Path) -> io::Result<Entry> {
+    Ok(entry(path.file_name().unwrap_or_default().to_string_lossy().into_owned(), &status(root, path)?))
+}
+
+pub(super) fn is_link(root: &Root, path: &Path) -> io::Result<bool> {
+    let (directory, name) = root.locate(path);
+    let status = statat(directory, name, AtFlags::SYMLINK_NOFOLLOW);
+    Ok(status.is_ok_and(|status| FileType::from_raw_mode(status.st_mode).is_symlink()))
+}
+
+pub(super) fn list(root: &Root, path: &Path) -> io::Result<Vec<Entry>> {
+    let (mut directory, mut entries) = (Dir::new(open_directory(root, path)?)?, Vec::new());
+    while let Some(found) = directory.read().transpose()? {
+        let Some(name) = found.file_name().to_str().ok().filter(|name| ![".", ".."].contains(name)) else {
+            continue;
+        };
+        match statat(directory.fd()?, name, AtFlags::empty()) {
+            // Removed while we were listing, or a link that leads nowhere.
+            Err(Errno::NOENT) => {}
+            status => entries.push(entry(name.to_owned(), &status?)),
+        }
+    }
+    Ok(entries)
+}
+
+pub(super) fn create_directory(root: &Root, path: &Path, is_private: bool) -> io::Result<()> {
+    root.check()?;
+    let (permissions, (parent, name)) =
+        (root.permissions().map(Permissions::for_directory), root.locate(path));
+    let usual = Mode::from_raw_mode(if is_private { 0o700 } else { 0o777 });
+    rustix::fs::mkdirat(parent, name, permissions.map_or(usual, |permissions| permissions.mode))?;
+    // As for a file, a refusal leaves it no more open than asked for.
+    let _ = permissions.map(|permissions| set_permissions(root, path, permissions));
+    Ok(())
+}
+
+pub(super) fn sync_directory(root: &Root, path: &Path) -> io::Result<()> {
+    fs::File::from(open_directory(root, path)?).sync_all()
+}
+
+pub(super) fn rename(root: &Root, from: &Path, to: &Path) -> io::Result<()> {
+    root.check()?;
+    let (from, to) = (root.locate(from), root.locate(to));
+    Ok(rustix::fs::renameat(from.0, from.1, to.0, to.1)?)
+}
+
+pub(super) fn remove(root: &Root, path: &Path) -> io::Result<()> {
+    root.check()?;
+    let (directory, name) = root.locate(path);
+    Ok(rustix::fs::unlinkat(directory, name, AtFlags::empty())?)
+}
+
+pub(super) fn free_bytes(root: &Root, path: &Path) -> io::Result<u64> {
+    let status = rustix::fs::fstatvfs(open_at(root, path, OFlags::PATH, Mode::empty())?)?;
+    // Some FUSE filesystems report no size at all.
+    Ok(if status.f_blocks == 0 { u64::MAX } else { status.f_bavail.saturating_mul(status.f_frsize) })
+}
+
+pub(super) fn follow(root: &Root, model: &Path) -> io::Result<()> {
+    status(root, model).map(|status| root.set_permissions(Permissions::of(&status)))
+}
+
+pub(super) fn copy_permissions(root: &Root, from: &Path, to: &Path) -> io::Result<()> {
+    let model = status(root, from)?;
+    let permissions = Permissions::of(&model);
+    if FileType::from_raw_mode(model.st_mode).is_dir() {
+        set_permissions(root, to, Permissions { mode: permissions.mode | Mode::RWXU, ..permissions })
+    } else {
+        set_permissions(root, to, permissions.for_file())
+    }
+}
+
+fn set_permissions(root: &Root, path: &Path, permissions: Permissions) -> io::Result<()> {
+    // Root must not give away whatever a link in another user's directory leads to.
+    permissions.apply(open_at(root, path, OFlags::RDONLY | OFlags::NOFOLLOW, Mode::empty())?)
+}

@@ -1,0 +1,48 @@
+//! Giving new files the owner and mode of a store's other files.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use rustix::fs::{Gid, Mode, Stat, Uid, fchmod, fchown, fstat};
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Permissions {
+    pub owner: Uid,
+    pub group: Gid,
+    pub mode: Mode,
+}
+
+impl Permissions {
+    pub fn of(status: &Stat) -> Self {
+        let (owner, group) = (Uid::from_raw(status.st_uid), Gid::from_raw(status.st_gid));
+        Self { owner, group, mode: Mode::from_raw_mode(status.st_mode & 0o777) }
+    }
+
+    /// For a new file beside one with these. Its owner must be able to write it again.
+    pub fn for_file(self) -> Self {
+        Self { mode: (self.mode & Mode::from_raw_mode(0o666)) | Mode::RUSR | Mode::WUSR, ..self }
+    }
+
+    /// For a directory of such files: whoever may read them may enter it.
+    pub fn for_directory(self) -> Self {
+        let bits = self.for_file().mode.bits();
+        Self { mode: Mode::from_raw_mode(bits | (bits & 0o444) >> 2), ..self }
+    }
+
+    pub fn apply(self, file: impl AsFd) -> io::Result<()> {
+        let status = fstat(&file)?;
+        let found = Self::of(&status);
+        // Only root can give a file away, and only root's files would lock the owner out. Any other
+        // user can still give it to a group that both belong to.
+        if (found.owner, found.group) != (self.owner, self.group)
+            && fchown(&file, Some(self.owner), Some(self.group)).is_err()
+        {
+            let _ = fchown(&file, None, Some(self.group));
+        }
+        if found.mode != self.mode {
+            // A directory keeps the bit by which it passes its group on.
+            fchmod(&file, self.mode | (Mode::from_raw_mode(status.st_mode) & Mode::SGID))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,41 @@
+//! Keeping a log's [`Inventory`] true: it may say less than the files hold, but never more.
+
+use std::path::PathBuf;
+
+use tokio::sync::Mutex;
+
+use crate::disk::Disk;
+use crate::error::{Error, Result};
+use crate::format::inventory::Inventory;
+
+/// The writer's side of an inventory.
+pub(crate) struct InventoryFile {
+    disk: Disk,
+    path: PathBuf,
+    /// What the file is known to hold. The lock lets one task write at a time.
+    stored: Mutex<Option<Inventory>>,
+}
+
+impl InventoryFile {
+    pub fn new(disk: Disk, path: PathBuf, stored: Option<Inventory>) -> Self {
+        Self { disk, path, stored: Mutex::new(stored) }
+    }
+
+    /// Saves the inventory that `take` gives once it is this caller's turn.
+    ///
+    /// A full disk must not keep a log from removing files, so the inventory is then removed instead.
+    /// The next call writes it again.
+    pub async fn save(&self, take: impl FnOnce() -> Inventory) -> Result<()> {
+        let (mut stored, inventory) = (self.stored.lock().await, take());
+        if stored.take_if(|stored| *stored != inventory).is_none() && stored.is_some() {
+            return Ok(());
+        }
+        match self.disk.replace(&self.path, inventory.encode()).await {
+            Err(Error::DiskFull { .. }) => {
+                self.disk.remove(&self.path).await?;
+                self.disk.sync_parent(&self.path).await
+            }
+            result => result.map(|()| *stored = Some(inventory)),
+        }
+    }
+}
