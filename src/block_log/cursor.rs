@@ -164,14 +164,12 @@ impl Cursor {
             Item::Flaw(flaw) => self.flaw(flaw).await?,
             Item::End => {
                 self.is_reading = false;
-                let end = source.decoder.sound_end;
-                if !self.has_lost_here && end < self.vouched_end() {
-                    self.drop_bytes(
-                        end,
-                        self.vouched_end() - end,
-                        Loss::Damage,
-                        "records are missing from the end",
-                    );
+                let (end, held) = (source.decoder.sound_end, self.plan.inventory.files.get(&source.number));
+                let cut_bytes =
+                    held.map_or(0, |held| held.capacity_bytes.saturating_sub(source.window.len()));
+                let lost_bytes = cut_bytes.max(self.vouched_end().saturating_sub(end));
+                if !self.has_lost_here && lost_bytes > 0 {
+                    self.drop_bytes(end, lost_bytes, Loss::Damage, "records are missing from the end");
                 }
             }
         }

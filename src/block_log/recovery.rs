@@ -43,8 +43,19 @@ pub(super) struct Recovered {
 pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Result<Recovered> {
     let (side, entries) = (folder.read_side().await?, folder.disk.list(&folder.path).await?);
     let (known, logs) = (folder.sound_inventory().await?, folder.list(true).await?);
-    // Of a log from before the inventory, only its existence is known.
-    let held = |log: &LogFile| (log.number.0, known.files.get(&log.number.0).copied().unwrap_or_default());
+    // Of a log from before the inventory only the length is known, which is the records' if galop finished it.
+    let is_trimmed = |number| {
+        database_number(&entries).is_none()
+            && side.is_some_and(|it| (it.run_start..it.finished_number.min(it.run_end)).contains(&number))
+    };
+    let by_length = |log: &LogFile| Held {
+        end: if is_trimmed(log.number.0) { log.size_bytes } else { 0 },
+        capacity_bytes: log.size_bytes,
+        tally: None,
+    };
+    let held = |log: &LogFile| {
+        (log.number.0, known.files.get(&log.number.0).copied().unwrap_or_else(|| by_length(log)))
+    };
     let inventory =
         Inventory { is_growing: false, files: logs.iter().filter(|log| !log.archived).map(held).collect() };
     if logs.iter().any(|log| log.archived) {
@@ -125,8 +136,9 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     let continued = stop.take_if(|(next, _)| next.is_some() && *next == recovered.next_sequence);
     recovered.resumes_at = continued.and_then(|(next, _)| next);
     let missing = find_missing(folder, side.unwrap_or_default(), &known, &logs).await?.into_iter().next();
-    let is_short =
-        |log: &&LogFile| known.files.get(&log.number.0).is_some_and(|held| log.size_bytes < held.end);
+    let is_short = |log: &&LogFile| {
+        known.files.get(&log.number.0).is_some_and(|held| log.size_bytes < held.end.max(held.capacity_bytes))
+    };
     let short = logs.iter().find(is_short);
     let short =
         short.map(|log| Error::damaged(&log.path, log.size_bytes, None, "records are missing from the end"));
@@ -153,11 +165,12 @@ pub(super) async fn replay(
     Ok((cursor.numbering, stop))
 }
 
-/// Fills in the number of records of each live log for which `inventory` lacks it.
+/// Reads each live log whose records `inventory` has not counted, and notes what it holds.
 pub(super) async fn count_records(folder: &Folder, inventory: &mut Inventory) -> Result<()> {
     for log in folder.list(false).await? {
         if let Some(held) = inventory.files.get_mut(&log.number.0).filter(|held| held.tally.is_none()) {
-            held.tally = Some(read(folder, &log, Side::default(), &Inventory::default()).await?.records);
+            let found = read(folder, &log, Side::default(), &Inventory::default()).await?;
+            *held = Held { end: held.end.max(found.end), tally: Some(found.records), ..*held };
         }
     }
     Ok(())

@@ -10,7 +10,7 @@ use super::event::{Dropped, Event, Loss};
 use super::inspector::Inspector;
 use super::layout::{Folder, INVENTORY_FILE, LOG, LogFile, SIDE_FILE};
 use super::numbering::Numbering;
-use super::recovery::replay;
+use super::recovery::{count_records, replay};
 use super::survey::survey;
 use crate::disk::{Access, Disk, File, Spool};
 use crate::error::{Error, Result};
@@ -184,6 +184,9 @@ impl<'a> Repair<'a> {
                 break;
             }
         }
+        if apply && !steps.is_empty() {
+            take_stock(&folder).await?;
+        }
         Ok(steps)
     }
 }
@@ -192,6 +195,19 @@ impl fmt::Debug for Repair<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Repair").field("directory", &self.directory).finish_non_exhaustive()
     }
+}
+
+/// Completes the inventory, so that a loss after the repair shows.
+async fn take_stock(folder: &Folder) -> Result<()> {
+    let (mut inventory, logs) = (folder.sound_inventory().await?, folder.list(false).await?);
+    for log in &logs {
+        inventory.files.entry(log.number.0).or_default();
+        // The writer may have been killed before its last records were durable.
+        folder.disk.open(&log.path, Access::Read).await?.sync().await?;
+    }
+    count_records(folder, &mut inventory).await?;
+    folder.disk.replace(&folder.path.join(INVENTORY_FILE), inventory.encode()).await?;
+    folder.write_side(folder.read_side().await?.unwrap_or_default()).await
 }
 
 /// Refuses logs with a record that passes its checksum and is no batch. It may be a plain record, or a batch
@@ -264,7 +280,12 @@ async fn rewrite(folder: &Folder, log: &LogFile, all: &Plan) -> Result<()> {
         held.end = out.finish().await?;
         // A `MANIFEST` may have the log's length, and its database does not open if the log is shorter.
         if folder.has_database().await? {
-            draft.set_len(padded_bytes(held.end, log.size_bytes.max(old.map_or(0, |old| old.end)))).await?;
+            draft
+                .set_len(padded_bytes(
+                    held.end,
+                    log.size_bytes.max(old.map_or(0, |old| old.end.max(old.capacity_bytes))),
+                ))
+                .await?;
         }
         // The side file must never vouch for more than the log has.
         match all.side {

@@ -20,7 +20,7 @@ pub(crate) struct Inventory {
 pub(crate) struct Held {
     /// Where its records ended.
     pub end: u64,
-    /// For a table log's segment, its length. For a block log, 0.
+    /// The file's length, or 0 if that may yet shrink.
     pub capacity_bytes: u64,
     /// For a table log's segment, its highest sequence. For a block log, its number of records, if known.
     pub tally: Option<u64>,

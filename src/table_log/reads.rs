@@ -115,7 +115,9 @@ impl Files {
                     // The catalog knows where the records go on. Only damage is worth gathering that for.
                     Step::Hole(_) if !std::mem::replace(&mut has_starts, true) => {
                         let starts = self.catalog.borrow().starts(id);
-                        scanner = Scanner::new(window().await?, end, true).with_starts(starts);
+                        let ends =
+                            vec![(end, starts.iter().map(|&(_, sequence)| sequence).max().unwrap_or(0))];
+                        scanner = Scanner::new(window().await?, end, true).with_bounds(starts, ends);
                         (scanner.offset, scanner.last_sequence) = (offset, last_sequence);
                         continue;
                     }

@@ -136,17 +136,16 @@ impl Scanner {
     pub fn with_evidence(window: Window, listed: Listed, index: Option<&Index>) -> Self {
         let entries = index.iter().flat_map(|index| &index.tables).flat_map(|(_, entries)| entries);
         let by_inventory = listed.held.and_then(|(held, _)| Some((held.end, held.tally?)));
-        let mut scanner = Self::new(window, listed.vouched_end(index), !listed.is_last);
-        scanner.ends =
-            index.map(|index| (index.end, index.last_sequence)).into_iter().chain(by_inventory).collect();
-        scanner.ends.sort_unstable();
-        scanner.with_starts(entries.map(|entry| (entry.offset.into(), entry.sequence)).collect())
+        let ends = index.map(|index| (index.end, index.last_sequence)).into_iter().chain(by_inventory);
+        Self::new(window, listed.vouched_end(index), !listed.is_last)
+            .with_bounds(entries.map(|entry| (entry.offset.into(), entry.sequence)).collect(), ends.collect())
     }
 
-    /// Gives it the offsets and sequences of records that are known to be in the segment.
-    pub fn with_starts(mut self, starts: Vec<(u64, u64)>) -> Self {
-        self.starts = starts;
+    /// Gives it offsets at which records are known to start and to end, each with that record's sequence.
+    pub fn with_bounds(mut self, starts: Vec<(u64, u64)>, ends: Vec<(u64, u64)>) -> Self {
+        (self.starts, self.ends) = (starts, ends);
         self.starts.sort_unstable();
+        self.ends.sort_unstable();
         self
     }
 
@@ -309,7 +308,7 @@ impl Scanner {
             (covered_end, previous) = (end, prefix.sequence);
         }
         // An index names every record that is not deleted, so nothing before its next one is worth a search.
-        if !self.starts.is_empty() && known.is_some() {
+        if self.starts.last().is_some_and(|&(start, _)| start >= offset) && known.is_some() {
             return Ok((known, 0));
         }
         let is_plausible = |at: u64, sequence: u64| {

@@ -88,7 +88,7 @@ impl Operator {
             }
         });
         self.steps.push(format!("append, killed {is_killed}: {result:?}"));
-        self.require(result.is_ok() || self.is_harmed, "a sound store took no appends");
+        self.require(result.is_ok() || self.is_harmed || self.is_excused, "a sound store took no appends");
         if at_kill.exists() {
             fs::remove_dir_all(&self.store).unwrap();
             fs::rename(&at_kill, &self.store).unwrap();
@@ -101,6 +101,8 @@ impl Operator {
         self.owed.extend(&keys);
         self.truth.extend(keys.into_iter().zip(records));
         self.is_killed = is_killed;
+        // An open writes the inventory again, but an older backup still predates what the lost one knew.
+        self.is_excused &= self.is_harmed || self.backup.exists();
     }
 
     fn harm<K: Kind>(&mut self) {
@@ -211,8 +213,7 @@ impl Operator {
             self.seen.repairs += u32::from(self.is_harmed);
             self.owed = served.keys().copied().collect();
             self.truth.extend(served);
-            // Until the next backup, the last one may be from before what the lost evidence was about.
-            (self.is_harmed, self.is_excused) = (false, self.is_excused && K::HAS_KEY);
+            self.is_harmed = false;
         }
     }
 
@@ -223,7 +224,6 @@ impl Operator {
         if result.is_ok() && K::HAS_KEY {
             let (in_store, in_backup) = self.served::<K>();
             self.require(in_store == in_backup && K::is_sound(&self.backup), "the backup is no copy");
-            self.is_excused &= self.is_harmed;
         }
     }
 

@@ -186,7 +186,7 @@ fn a_blocked_caller_commits_by_itself_and_a_failure_there_is_like_any_other() {
             assert_eq!(unaided(store.append(numbered(22))).unwrap().offset, 2100);
             assert_eq!(unaided(store.append_batch([23, 24].map(numbered))).unwrap()[1].offset, 2300);
             sim.fail(Operation::Write, 0, errno);
-            let failed = join(store.write(&batch(0)), store.write(&batch(0))).await;
+            let failed = join(store.write(&batch(25)), store.write(&batch(26))).await;
             assert!(failed.0.is_err() && failed.1.is_err());
             assert_eq!(store.status().await.unwrap().next_sequence, Some(Sequence(25)));
             let next = store.write(&batch(25)).await.map(|sequences| sequences.start);

@@ -102,7 +102,7 @@ pub(super) async fn mend(
         // With the slot lost, nothing shows that Waltz has changed the partition.
         let is_slot_lost = in_control(partition).is_err();
         let end = if is_slot_lost { saved.inventory.end } else { saved.expected_end() };
-        if is_slot_lost && end.is_some() {
+        if is_slot_lost && saved.inventory != Default::default() {
             saved.slots.current = saved.slots.current.assigned();
         }
         if control_flaw.is_some() {

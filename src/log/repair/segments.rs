@@ -69,9 +69,9 @@ impl Mender<'_, '_> {
             }
             // Cutting at the very start would take the whole log, so it starts later instead.
             while self.replica.is_none()
-                && let Some((cause, _, ids)) = survey.damage.first().cloned()
+                && let Some((cause, offset, ids)) = survey.damage.first().cloned()
                 && ids.start <= first_id
-                && (link.1.is_some() || survey.records > 0)
+                && (link.1.is_some() || (survey.records > 0 && offset >= HEADER_BYTES))
             {
                 first_id = self.give_up_start(first_id..ids.end, cause).await?;
                 survey.damage.remove(0);

@@ -100,7 +100,7 @@ fn a_lost_end_is_reported_until_a_repair_restores_it_or_gives_it_up() {
             assert!(copied_segments(&sim) == before);
             assert_eq!(back_up(&sim, true).unwrap().set_aside_records, 35 - first_lost);
         }
-        change(&sim, async |log| drop(log.append("goes on").await.unwrap()));
+        change(&sim, async |log| _ = log.append("goes on").await.unwrap());
     }
 }
 
@@ -186,7 +186,7 @@ fn a_backup_follows_truncations_purges_and_deletions_and_nothing_that_only_looks
 fn a_backup_gives_back_what_it_has_and_never_what_was_truncated() {
     let sim = filled(&small(), 25);
     back_up(&sim, false).unwrap();
-    change(&sim, async |log| drop(log.append_batch((25..35).map(payload)).await.unwrap()));
+    change(&sim, async |log| _ = log.append_batch((25..35).map(payload)).await.unwrap());
     remove_segments(&sim, &[20, 30]);
     assert!(restore(&sim).unwrap_err().to_string().contains("records 25 to 34"));
     assert_loss_is_reported(&sim, 25);
@@ -195,9 +195,9 @@ fn a_backup_gives_back_what_it_has_and_never_what_was_truncated() {
 
     let sim = filled(&small(), 25);
     back_up(&sim, false).unwrap();
-    change(&sim, async |log| drop(log.truncate(TransactionId(20)).await.unwrap()));
+    change(&sim, async |log| _ = log.truncate(TransactionId(20)).await.unwrap());
     assert!(restore(&sim).unwrap().is_empty());
-    change(&sim, async |log| drop(log.append_batch(["other"; 5]).await.unwrap()));
+    change(&sim, async |log| _ = log.append_batch(["other"; 5]).await.unwrap());
     remove_segments(&sim, &[20]);
     assert!(restore(&sim).unwrap_err().to_string().contains("truncated after the backup"));
 }
@@ -229,7 +229,7 @@ fn a_segment_that_is_partly_purged_is_restored_from_a_backup() {
     ];
     for lose in losses {
         let sim = filled(&small(), 35);
-        change(&sim, async |log| drop(log.purge_before(TransactionId(15)).await.unwrap()));
+        change(&sim, async |log| _ = log.purge_before(TransactionId(15)).await.unwrap());
         back_up(&sim, false).unwrap();
         lose(&sim);
         restore(&sim).unwrap();
