@@ -175,6 +175,26 @@ fill_up() {
     echo "filled up at $((kept - 5000)) records; read, reopened and resumed"
 }
 
+# Every kind of log must say how much a full disk took, and open again while it is still full.
+fill_each_kind() {
+    local form said
+    for form in waltz horaedb rocksdb "rocksdb --puts"; do
+        rm -rf "$store" "$mounted/filler" "$mounted/crumbs"
+        sync -f "$mounted"
+        fallocate -l $(($(df -B1 --output=avail "$mounted" | tail -1) - 3000000)) "$mounted/filler"
+        # shellcheck disable=SC2086 # A form may have a flag.
+        seq -f %0200g 200000 | "$galop" append "$store" --segment-size 400KiB --format $form 2>"$work/errors" &&
+            fail "$form: the disk did not fill up"
+        said=$(sed -n 's/^appended \([0-9]*\) .*/\1/p' "$work/errors")
+        cat /dev/zero 2>/dev/null >"$mounted/crumbs" || true
+        reopen "$form, full"
+        [ "$said" = "$("$galop" dump "$store" | wc -l)" ] || fail "$form: $said records were not what was stored"
+    done
+    rm -rf "$store" "$mounted/filler" "$mounted/crumbs"
+    sync -f "$mounted"
+    echo "each kind of log counted what a full disk took, and reopened"
+}
+
 for filesystem in "${filesystems[@]}"; do
     echo "$filesystem:"
     rm -f "$work/image"
@@ -184,6 +204,7 @@ for filesystem in "${filesystems[@]}"; do
     total=0
     cut_one_partition
     cut_many_partitions
+    fill_each_kind
     fill_up
     detach
 done

@@ -60,8 +60,11 @@ impl Owner {
     pub async fn open(folder: Folder, options: Options) -> Result<Self> {
         let mut recovered = recover(&folder, options.first_sequence.map(|first| first.0.max(1))).await?;
         folder.disk.remove(&folder.path.join(DRAFT_FILE)).await.or_else(Error::unless_shortage)?;
-        if options.counts_records && recovered.damage.is_none() {
-            count_records(&folder, &mut recovered.inventory).await?;
+        if recovered.damage.is_none() {
+            // A database's logs are read at every open, and its own recovery judges them.
+            let is_ours = recovered.side.is_some() && !folder.has_database().await?;
+            let is_wanted = |held: &Held| options.counts_records || (is_ours && held.end == 0);
+            count_records(&folder, &mut recovered.inventory, is_wanted).await?;
         }
         let stored = folder.read_inventory().await.unwrap_or_default();
         // The inventory of a damaged store is evidence. It stays as it is but for the logs that are disposed of.

@@ -165,10 +165,16 @@ pub(super) async fn replay(
     Ok((cursor.numbering, stop))
 }
 
-/// Reads each live log whose records `inventory` has not counted, and notes what it holds.
-pub(super) async fn count_records(folder: &Folder, inventory: &mut Inventory) -> Result<()> {
+/// Reads each wanted live log whose records `inventory` has not counted, and notes what it holds.
+pub(super) async fn count_records(
+    folder: &Folder,
+    inventory: &mut Inventory,
+    is_wanted: impl Fn(&Held) -> bool,
+) -> Result<()> {
     for log in folder.list(false).await? {
-        if let Some(held) = inventory.files.get_mut(&log.number.0).filter(|held| held.tally.is_none()) {
+        if let Some(held) =
+            inventory.files.get_mut(&log.number.0).filter(|held| held.tally.is_none() && is_wanted(held))
+        {
             let found = read(folder, &log, Side::default(), &Inventory::default()).await?;
             *held = Held { end: held.end.max(found.end), tally: Some(found.records), ..*held };
         }

@@ -205,7 +205,7 @@ async fn take_stock(folder: &Folder) -> Result<()> {
         // The writer may have been killed before its last records were durable.
         folder.disk.open(&log.path, Access::Read).await?.sync().await?;
     }
-    count_records(folder, &mut inventory).await?;
+    count_records(folder, &mut inventory, |_| true).await?;
     folder.disk.replace(&folder.path.join(INVENTORY_FILE), inventory.encode()).await?;
     folder.write_side(folder.read_side().await?.unwrap_or_default()).await
 }

@@ -58,7 +58,9 @@ fn opens_and_is_written_the_same(name: &str, segment_bytes: u64) {
     });
 
     let mut after = files(&original);
-    after.remove(Path::new("galop.ctl")).unwrap();
+    for name in ["galop.ctl", "galop.inventory"] {
+        after.remove(Path::new(name)).unwrap();
+    }
     assert!(after == before, "opening changed Waltz's files");
     assert!(segments(copy.path()) == segments(&original));
 }

@@ -126,3 +126,24 @@ fn galop_and_a_database_take_turns_and_keep_each_other_out() {
     }));
     assert!(matches!(block_on(Options::new().open(database.path())), Err(Error::Locked { .. })));
 }
+
+#[test]
+#[ignore = "needs ldb"]
+fn a_repair_does_not_shorten_a_log_whose_length_a_manifest_may_have() {
+    for mode in ["kTolerateCorruptedTailRecords", "kAbsoluteConsistency", "kPointInTimeRecovery"] {
+        // What is dropped is a few bytes, about a block, and several blocks.
+        for damaged_value in [String::new(), "v".repeat(32_740), value(7)] {
+            let database = empty_database();
+            set_recovery(database.path(), mode);
+            galop("append", database.path(), &["--puts"])
+                .feed(format!("a\t1\nb\t{damaged_value}\n").as_bytes())
+                .exits(0);
+            let log = Inspector::open(database.path()).unwrap().logs().unwrap().pop().unwrap();
+            crate::common::edit(&log.path, |bytes| bytes[35] ^= 1);
+            galop("repair", database.path(), &["--apply"]).run().exits(0);
+            assert!(std::fs::metadata(&log.path).unwrap().len() >= log.size_bytes);
+            galop("verify", database.path(), &[]).run().exits(0);
+            assert_eq!(contents(database.path()), ["a : 1"], "{mode}");
+        }
+    }
+}

@@ -193,6 +193,8 @@ fn verify_waits_for_a_killed_node_and_tells_whether_anything_was_lost() {
         drop(node);
         if is_erased {
             std::fs::remove_dir_all(directory.path().join("0")).unwrap();
+            // With the inventory the node itself would tell of the loss.
+            std::fs::remove_file(directory.path().join("galop.inventory")).unwrap();
         }
         let mut again =
             command(&["serve", "--plain", "--port", &port, "--admin-port", "0", "--http-port", "0"]);

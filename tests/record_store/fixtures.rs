@@ -1,6 +1,6 @@
 //! Every file that MapDB 3.0.10 wrote gives what MapDB read from it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -206,7 +206,8 @@ fn rolling_files_are_read_and_go_on() {
         assert_eq!(dump_records(&path), records);
         let next = expected["generation"].as_u64().unwrap() + 1;
         let names = ["store.db".to_owned(), format!("store.db.{next}.c"), format!("store.db.{next}.d")];
-        assert!(files(directory.path()).keys().eq(names.iter().map(Path::new)));
+        let of_mapdb = |path: &&PathBuf| path.extension().is_none_or(|it| it != "galop-committed");
+        assert!(files(directory.path()).keys().filter(of_mapdb).eq(names.iter().map(Path::new)));
     }
 }
 

@@ -77,6 +77,12 @@ impl Mender<'_, '_> {
                 survey.damage.remove(0);
             }
             if link.1.is_some_and(|end| end <= first_id) {
+                if self.apply && link.0.data.is_some() {
+                    self.source
+                        .disk
+                        .move_aside(&self.source.folder.data_path(link.0.first_id), "cut")
+                        .await?;
+                }
                 continue;
             }
             if survey.damage.is_empty() {
@@ -139,7 +145,7 @@ impl Mender<'_, '_> {
         self.control.set_inventory(saved.expected_end(), cut.map_or(history, |id| history.cutting(id))).await
     }
 
-    /// Makes the log start after `ids`, and returns its first id. Any bytes of theirs stay where they are.
+    /// Makes the log start after `ids`, and returns its first id. Their bytes are left to the caller.
     async fn give_up_start(&mut self, ids: Range<u64>, cause: Error) -> Result<u64> {
         if self.apply {
             self.before_loss(None).await?;

@@ -25,7 +25,7 @@ pub(in crate::record_store) async fn verify(
     path: &Path,
     progress: &mut dyn FnMut(u64),
 ) -> Result<Verification> {
-    let StoreView { mut main, replayed, problems, max_recid } = StoreView::open(disk, path).await?;
+    let StoreView { mut main, replayed, problems, max_recid, .. } = StoreView::open(disk, path).await?;
     let (clean, is_suspect) = (main.check_clean().await, was_mapdb_committing(disk, &main).await?);
     let mut check = Check::new(&mut main.heap);
     check.report.problems = problems;

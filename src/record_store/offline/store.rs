@@ -11,6 +11,7 @@ use crate::format::mapdb::header::{
     DATA_TAIL, HEADER_BYTES, MAX_RECID, Mark, Prefix, ends_like_a_header, slot_count,
 };
 use crate::format::mapdb::maps::CATALOG_RECID;
+use crate::format::mapdb::slot::Slot;
 use crate::format::mapdb::{FileKind, PAGE_BYTES};
 use crate::ids::Recid;
 use crate::record_store::blocks::{BLOCK, Blocks};
@@ -28,6 +29,8 @@ pub(in crate::record_store) struct StoreView {
     pub problems: Vec<Error>,
     /// The last recid that can be looked up.
     pub max_recid: u64,
+    /// The main file's length, if it has lost its end.
+    cut_at: Option<u64>,
 }
 
 impl StoreView {
@@ -45,7 +48,8 @@ impl StoreView {
         let replayed =
             pass(main.replay_log(disk, Access::Read).await, |error| problems.push(error))?.flatten();
         problems.extend(replayed.as_ref().and_then(|replayed| replayed.damage.clone()));
-        if pass(main.check_length().await, |error| problems.push(error))?.is_none() {
+        let is_cut = pass(main.check_length().await, |error| problems.push(error))?.is_none();
+        if is_cut {
             let last_changed = main.image().cache.lock().dirty.keys().next_back().copied();
             let changed_end = last_changed.map_or(0, |block| (block + 1) * BLOCK);
             main.heap.end = Some(size_bytes.max(changed_end));
@@ -57,7 +61,7 @@ impl StoreView {
             problems.push(main.image().damaged(MAX_RECID.offset, MAX_RECID.name, "it has no slot"));
         }
         let max_recid = claimed.unwrap_or(u64::MAX).min(slot_count(main.heap.index_pages.len()));
-        let mut view = Self { main, replayed, problems, max_recid };
+        let mut view = Self { main, replayed, problems, max_recid, cut_at: is_cut.then_some(size_bytes) };
         if claimed.is_none() || reached == Some(false) {
             view.max_recid = view.last_written_slot().await?;
         }
@@ -82,7 +86,20 @@ impl StoreView {
 
     pub async fn record(&mut self, recid: u64) -> Result<Record> {
         let slot = self.main.heap.slot(recid).await?;
-        self.main.heap.record(recid, slot).await
+        self.record_in(recid, slot).await
+    }
+
+    async fn record_in(&mut self, recid: u64, slot: Slot) -> Result<Record> {
+        let Some(cut_at) = self.cut_at else { return self.main.heap.record(recid, slot).await };
+        // What the file has lost reads as zeros, so only a record that the log has put there can be whole.
+        let offset = self.main.heap.slot_offset(recid).await?;
+        let word = self.main.image().word(offset).await?.to_be_bytes();
+        let is_logged = self.main.file().read(offset, word.len()).await?[..] != word;
+        let end = self.main.heap.end;
+        self.main.heap.end = if is_logged { end } else { Some(cut_at) };
+        let record = self.main.heap.record(recid, slot).await;
+        self.main.heap.end = end;
+        record
     }
 
     pub async fn summary(mut self) -> Result<StoreSummary> {
@@ -137,7 +154,7 @@ impl StoreView {
         };
         for recid in 1..=self.max_recid {
             let record = match self.main.heap.written_slot(recid).await {
-                Ok(slot) => self.main.heap.record(recid, slot).await,
+                Ok(slot) => self.record_in(recid, slot).await,
                 Err(error) => Err(error),
             };
             let record = salvage.pass(record)?.unwrap_or(Record::Unwritten);
