@@ -168,7 +168,7 @@ async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, o
         let (path, sizes) = (directory.join(journal_name(index)), options.journal_sizes);
         let journal = Journal::new(sizes, engine.helpers());
         // A damaged journal keeps its name until a repair, so nothing may be created under it.
-        let plan = (!replay.is_damaged(&path)).then(|| Plan {
+        let plan = (!replay.is_damaged(&path)).then_some(Plan {
             path,
             key,
             share: Share { index, count: journal_count },
