@@ -1,7 +1,7 @@
 //! A log store for [openraft](https://docs.rs/openraft/0.9) 0.9, on the partition log.
 //!
 //! Partition 0 holds the entries, each with its index as its id. The last record of partition 1
-//! holds the vote and the last purged log id. Both are MessagePack with field names.
+//! holds the vote and the last committed and purged log ids. Both are MessagePack with field names.
 
 #[cfg(test)]
 mod tests;
@@ -32,9 +32,6 @@ const READ_LIMIT_BYTES: usize = 4 << 20;
 type StorageResult<T, C> = Result<T, StorageError<<C as RaftTypeConfig>::NodeId>>;
 
 /// openraft's log storage. Every change is durable before it returns.
-///
-/// The committed log id is not stored, which openraft allows: a state machine that is not durable
-/// catches up once the node hears from a leader.
 pub struct LogStore<C: RaftTypeConfig> {
     reader: LogReader<C>,
     states: Partition,
@@ -56,6 +53,8 @@ pub struct LogReader<C> {
 struct State<N: NodeId> {
     vote: Option<Vote<N>>,
     purged: Option<LogId<N>>,
+    #[serde(default)]
+    committed: Option<LogId<N>>,
 }
 
 fn encode(kind: i32, value: &impl Serialize) -> Result<NewRecord> {
@@ -225,6 +224,19 @@ impl<C: RaftTypeConfig> RaftLogStorage<C> for LogStore<C> {
 
     async fn read_vote(&mut self) -> StorageResult<Option<Vote<C::NodeId>>, C> {
         Ok(self.state.vote.clone())
+    }
+
+    // A leader that restarts keeps its vote, and serves reads once it has applied what this call stored.
+    // Entries are applied and answered as soon as it returns, so it cannot leave the barrier for later.
+    async fn save_committed(&mut self, committed: Option<LogId<C::NodeId>>) -> StorageResult<(), C> {
+        if committed != self.state.committed {
+            self.save(State { committed, ..self.state.clone() }).await.map_err(write_failed)?;
+        }
+        Ok(())
+    }
+
+    async fn read_committed(&mut self) -> StorageResult<Option<LogId<C::NodeId>>, C> {
+        Ok(self.state.committed.clone())
     }
 
     async fn append<I>(&mut self, entries: I, flushed: LogFlushed<C>) -> StorageResult<(), C>

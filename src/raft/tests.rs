@@ -18,6 +18,7 @@ openraft::declare_raft_types!(Config: D = Vec<u8>, R = ());
 struct Model {
     vote: Option<Vote<u64>>,
     purged: Option<LogId<u64>>,
+    committed: Option<LogId<u64>>,
     entries: Vec<LogId<u64>>,
 }
 
@@ -35,7 +36,8 @@ async fn observe(store: &mut LogStore<Config>) -> Result<Model, Box<StorageError
     assert!(entries.iter().all(|found| *found == entry(found.log_id)), "an entry has changed");
     assert_eq!(state.last_log_id, entries.last().map(|last| last.log_id).or(state.last_purged_log_id));
     let entries = entries.iter().map(|found| found.log_id).collect();
-    Ok(Model { vote: store.read_vote().await?, purged: state.last_purged_log_id, entries })
+    let (vote, committed) = (store.read_vote().await?, store.read_committed().await?);
+    Ok(Model { vote, purged: state.last_purged_log_id, committed, entries })
 }
 
 /// Makes one change, and returns whether it was acknowledged. `allowed` starts as the one state before
@@ -44,7 +46,7 @@ async fn change(store: &mut LogStore<Config>, rng: &mut Rng, term: u64, allowed:
     let mut model = allowed[0].clone();
     let first = model.purged.map_or(0, |purged| purged.index + 1);
     let end = first + model.entries.len() as u64;
-    let result = match rng.u8(..10) {
+    let result = match rng.u8(..12) {
         0..5 => {
             let ids: Vec<_> = (end..end + rng.u64(1..8)).map(|index| log_id(term, index)).collect();
             for id in &ids {
@@ -65,6 +67,11 @@ async fn change(store: &mut LogStore<Config>, rng: &mut Rng, term: u64, allowed:
             model.entries.retain(|id| id.index > through.index);
             allowed.push(Model { purged: Some(through), ..model });
             store.purge(through).await
+        }
+        8..10 => {
+            let committed = model.entries.last().copied();
+            allowed.push(Model { committed, ..model });
+            store.save_committed(committed).await
         }
         _ => {
             allowed.push(Model { vote: Some(Vote::new(term, 2)), ..model });

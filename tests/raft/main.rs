@@ -12,8 +12,10 @@ mod protocol;
 
 use galop::raft::LogStore;
 use galop::{Error, block_on};
-use openraft::StorageError;
+use openraft::EntryPayload::Normal;
+use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
 use openraft::testing::{StoreBuilder, Suite};
+use openraft::{CommittedLeaderId, Entry, LogId, StorageError, StorageHelper, Vote};
 use tempfile::TempDir;
 
 use crate::cluster::Cluster;
@@ -33,6 +35,23 @@ impl StoreBuilder<Config, LogStore<Config>, Machine, TempDir> for Builder {
 #[test]
 fn openrafts_storage_suite_passes() {
     Suite::test_all(Builder).unwrap();
+}
+
+#[tokio::test]
+async fn a_restarted_leader_applies_all_that_it_answered_before_it_serves_a_read() {
+    let (directory, leader) = (common::scratch(), CommittedLeaderId::new(3, 1));
+    let entry = |index| Entry { log_id: LogId::new(leader, index), payload: Normal(index.to_string()) };
+    let mut store = LogStore::<Config>::open(directory.path()).await.unwrap();
+    store.save_vote(&Vote::new_committed(3, 1)).await.unwrap();
+    store.blocking_append((0..4).map(entry)).await.unwrap();
+    store.save_committed(Some(LogId::new(leader, 2))).await.unwrap();
+    drop(store);
+
+    let (mut store, mut machine) =
+        (LogStore::<Config>::open(directory.path()).await.unwrap(), Machine::default());
+    let state = StorageHelper::new(&mut store, &mut machine).get_initial_state().await.unwrap();
+    assert_eq!(state.committed, Some(LogId::new(leader, 2)));
+    assert_eq!(machine.0.lock().unwrap().lines, ["0", "1", "2"]);
 }
 
 #[test]
