@@ -141,7 +141,7 @@ impl Lines {
         let bar = if acks || self.is_typed { ProgressBar::hidden() } else { progress(self.size_bytes) };
         let (queue, queued) = mpsc::sync_channel::<Outcome<(P, Vec<u64>)>>(BATCHES_IN_FLIGHT);
         // A thread of its own, so that acknowledgements and failures need not wait for more input.
-        std::thread::spawn(move || {
+        let reader = move || {
             let mut next = || {
                 let batch = self.next_batch()?;
                 let sizes = batch.iter().map(|line| line.len() as u64).collect();
@@ -153,7 +153,11 @@ impl Lines {
                     break;
                 }
             }
-        });
+        };
+        std::thread::Builder::new().spawn(reader).map_err(|cause| crate::Error::Unsupported {
+            feature: "a thread to read the input",
+            cause: cause.to_string(),
+        })?;
 
         let (started, mut all_ids, mut total_bytes) = (Instant::now(), None::<Range<u64>>, 0);
         let outcome = printing(|out| {

@@ -44,6 +44,7 @@ impl Appender {
     /// Appends from `end`. What lies before it must be durable, and what lies after it must be
     /// absent or harmless, durably. Zeros may be written ahead, but not past `zero_limit`.
     pub async fn open(file: File, end: u64, zero_limit: u64) -> Result<Self> {
+        file.watch_name();
         let buffer = GroupBuffer::read(&file, end).await?;
         Ok(Self { file, buffer, flight: None, zeroing: Zeroing::new(end, zero_limit), failure: None })
     }

@@ -10,6 +10,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 
+use super::descriptor::Descriptor;
 use super::root::Root;
 
 /// One operation. It starts when first polled, and dropping it later does not cancel it.
@@ -76,7 +77,7 @@ pub(super) trait Backend {
     /// The clock that stamps this disk's files.
     fn now(&self) -> SystemTime;
     /// A handle that operates on a real descriptor in this disk's way, if this is a real disk.
-    fn adopt(&self, _file: &Arc<std::fs::File>, _root: &Root) -> Option<Rc<dyn Handle>> {
+    fn adopt(&self, _descriptor: &Arc<Descriptor>, _root: &Root) -> Option<Rc<dyn Handle>> {
         None
     }
 }
@@ -98,6 +99,12 @@ pub(super) trait Handle {
     fn try_lock(&self) -> Op<'_, bool>;
     /// Whether someone else holds that lock. It works on a file that is open for reading only.
     fn is_locked(&self) -> io::Result<bool>;
+    /// Makes writes fail soon after the file is deleted, if this disk lets anyone else delete files.
+    fn watch_name(&self) {}
+    /// Whether any process has the file open for writing, if this disk can tell.
+    fn has_writer(&self) -> Op<'_, bool> {
+        Box::pin(async { Ok(false) })
+    }
     fn share(&self) -> Arc<dyn SharedHandle>;
 }
 

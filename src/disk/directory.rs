@@ -13,7 +13,7 @@ use super::buffer::BLOCK_BYTES;
 use super::file::File;
 use super::ring::Ring;
 use super::root::Root;
-use super::system::System;
+use super::system::{Offload, System};
 use crate::error::{Error, Result};
 
 /// What [`Disk::open_direct`] does.
@@ -39,9 +39,9 @@ pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
 }
 
 impl Disk {
-    /// A core's disk. Whatever `ring` does not do runs on the tokio runtime's blocking pool.
-    pub fn for_core(ring: Option<Rc<Ring>>, direct: DirectIo) -> Self {
-        Self { backend: Rc::new(System::pooled(ring)), direct, root: Root::default() }
+    /// A core's disk. Whatever `ring` does not do is given to `offload`.
+    pub fn for_core(ring: Option<Rc<Ring>>, offload: Offload, direct: DirectIo) -> Self {
+        Self { backend: Rc::new(System::pooled(ring, offload)), direct, root: Root::default() }
     }
 
     /// A disk whose operations block the calling thread and need no runtime, for offline tools.

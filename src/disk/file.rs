@@ -168,6 +168,18 @@ impl File {
         self.handle.is_locked().map_err(|cause| self.error("test the lock of", cause))
     }
 
+    /// From now on, writes fail soon after someone deletes the file. The kernel would go on taking them, and
+    /// their records would be acknowledged and then vanish.
+    pub fn watch_name(&self) {
+        self.handle.watch_name();
+    }
+
+    /// Whether any process has the file open for writing. It is false where the kernel does not tell, as for
+    /// another user's file. This handle must be one for reading.
+    pub async fn has_writer(&self) -> bool {
+        self.handle.has_writer().await.unwrap_or(false)
+    }
+
     fn error(&self, action: &'static str, cause: io::Error) -> Error {
         Error::io(action, &self.path, cause)
     }

@@ -62,6 +62,35 @@ pub(super) fn unlock_header(file: &File) {
     let _ = control(file, libc::F_OFD_SETLK, libc::F_UNLCK, HEADER);
 }
 
+/// Whether a file that is open for reading is, and stays for a moment, open for writing elsewhere. The kernel
+/// tells by refusing a lease on it.
+pub(super) fn has_writer(file: &File) -> io::Result<bool> {
+    const F_SETSIG: libc::c_int = 10;
+    // SAFETY: the descriptor is open, and these commands take an integer and no memory.
+    let set = |command, value: libc::c_int| match unsafe { libc::fcntl(file.as_raw_fd(), command, value) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(()),
+    };
+    // A writer that arrives during the lease would have the kernel send SIGIO, which ends a process. This
+    // signal is ignored instead.
+    set(F_SETSIG, libc::SIGURG)?;
+    // FUSE and NFS can refuse a lease for reasons of their own.
+    if !super::filesystem::is_trusted(file) {
+        return Ok(false);
+    }
+    let started = Instant::now();
+    loop {
+        match set(libc::F_SETLEASE, libc::F_RDLCK) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            leased => return leased.and_then(|()| set(libc::F_SETLEASE, libc::F_UNLCK)).map(|()| false),
+        }
+        if started.elapsed() >= DYING_HOLDER_TIMEOUT {
+            return Ok(true);
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
 /// Waits until no other process's direct write to this file can still land, and if `is_direct`
 /// makes the next process wait likewise for ours.
 ///

@@ -8,8 +8,10 @@ mod atomic;
 mod backend;
 mod buffer;
 mod cache;
+mod descriptor;
 mod directory;
 mod file;
+mod filesystem;
 mod locks;
 mod names;
 mod patched;
@@ -31,11 +33,14 @@ pub(crate) use buffer::{AlignedBuffer, BLOCK_BYTES, zeros};
 pub(crate) use cache::FileCache;
 pub(crate) use directory::{DirectIo, Disk, absolute, milliseconds};
 pub(crate) use file::File;
+#[cfg(feature = "cli")]
+pub(crate) use filesystem::is_trusted;
 pub(crate) use patched::Patch;
 pub(crate) use ring::Ring;
 pub(crate) use root::Root;
 pub(crate) use shared::SharedFile;
 pub(crate) use spool::Spool;
+pub(crate) use system::Work;
 pub(crate) use watch::Watch;
 pub(crate) use window::Window;
 

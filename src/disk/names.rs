@@ -2,18 +2,17 @@
 
 use std::fs;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, StatxFlags, openat, statat};
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, openat, statat};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::backend::{Access, Entry};
-use super::buffer::BLOCK_BYTES;
-use super::locks;
 use super::permissions::Permissions;
 use super::root::Root;
+use super::{filesystem, locks, with_suffix};
 
 fn open_at(root: &Root, path: &Path, flags: OFlags, mode: Mode) -> rustix::io::Result<OwnedFd> {
     let (directory, name) = root.locate(path);
@@ -37,8 +36,8 @@ pub(super) fn open(root: &Root, path: &Path, access: Access, direct: bool) -> io
         Access::Create => create(root, path, flags),
         Access::Read | Access::Write => open_at(root, path, flags, Mode::empty()),
     };
-    let file = match opened {
-        Ok(file) if !direct || honours_direct(&file) => fs::File::from(file),
+    let file = match opened.map(fs::File::from) {
+        Ok(file) if !direct || has_direct_io(root, path, &file, access) => file,
         Err(cause) if !direct || cause != Errno::INVAL => return Err(cause.into()),
         _ => {
             return Err(io::Error::new(io::ErrorKind::Unsupported, "the filesystem has no 4 KiB direct I/O"));
@@ -64,16 +63,31 @@ fn create(root: &Root, path: &Path, flags: OFlags) -> rustix::io::Result<OwnedFd
     open_at(root, path, flags | OFlags::CREATE, permissions.mode)
 }
 
-/// Some filesystems accept `O_DIRECT` and then use the page cache, or need a larger alignment.
-fn honours_direct(file: impl AsFd) -> bool {
-    match rustix::fs::statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
-        Ok(status) if status.stx_mask & StatxFlags::DIOALIGN.bits() != 0 => {
-            [status.stx_dio_offset_align, status.stx_dio_mem_align]
-                .iter()
-                .all(|&alignment| (1..=BLOCK_BYTES).contains(&(alignment as usize)))
-        }
-        _ => !rustix::fs::fstatfs(file).is_ok_and(|status| status.f_type as u32 == libc::TMPFS_MAGIC as u32),
+/// Whether transfers will work on `file`, which was opened at `path` with `O_DIRECT`.
+fn has_direct_io(root: &Root, path: &Path, file: &fs::File, access: Access) -> bool {
+    let is_refusal = |result: io::Result<()>| {
+        result.is_err_and(|cause| cause.raw_os_error() == Some(Errno::INVAL.raw_os_error()))
+    };
+    if !filesystem::claims_direct_io(file) {
+        false
+    } else if filesystem::is_trusted(file) {
+        true
+    } else if access == Access::Read {
+        !is_refusal(filesystem::try_direct_io(file, false))
+    } else {
+        !is_refusal(try_direct_write(root, path))
     }
+}
+
+/// Writes to a scratch file beside `path`, so that the trial cannot harm a record.
+fn try_direct_write(root: &Root, path: &Path) -> io::Result<()> {
+    let scratch = with_suffix(path, ".probe");
+    let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::DIRECT;
+    let file = fs::File::from(open_at(root, &scratch, flags, Mode::RUSR | Mode::WUSR)?);
+    let result = filesystem::try_direct_io(&file, true);
+    // FUSE and NFS keep an open file that is removed under another name, so it is closed first.
+    drop(file);
+    result.and(remove(root, &scratch))
 }
 
 fn entry(name: String, status: &Stat) -> Entry {

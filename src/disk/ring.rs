@@ -85,6 +85,18 @@ impl Ring {
         })
     }
 
+    /// What an operator can do when this thread cannot have a ring.
+    pub fn remedy() -> &'static str {
+        let setting = |path| std::fs::read_to_string(path).ok();
+        if setting("/proc/sys/kernel/io_uring_disabled").is_some_and(|value| value.trim() != "0") {
+            "set the sysctl kernel.io_uring_disabled to 0, or join the group in kernel.io_uring_group"
+        } else if setting("/proc/thread-self/status").is_some_and(|status| status.contains("Seccomp:\t2")) {
+            "allow io_uring_setup, io_uring_enter and io_uring_register in the seccomp profile"
+        } else {
+            "use Linux 5.6 or later with CONFIG_IO_URING; before 5.12, also raise `ulimit -l`"
+        }
+    }
+
     /// Confines the kernel's threads that carry out this ring's slower operations, such as a write
     /// that extends a file. With no CPU, or before Linux 5.14, they stay as they are.
     pub fn confine_workers(&self, cpus: impl Iterator<Item = usize>) {
@@ -278,7 +290,9 @@ mod tests {
 
     #[test]
     fn a_dropped_read_keeps_its_buffer_until_the_kernel_is_done() {
-        let Ok(ring) = Ring::new() else { return eprintln!("skipped: io_uring is denied here") };
+        let Ok(ring) = Ring::new() else {
+            return assert!(std::env::var_os("GALOP_TEST_EVERYTHING").is_none(), "io_uring is denied here");
+        };
         let (reader, mut writer) = io::pipe().unwrap();
         let reader = Arc::new(File::from(OwnedFd::from(reader)));
         let mut buffer = AlignedBuffer::default();

@@ -18,7 +18,7 @@ use rustix::io::Errno;
 use super::permissions::Permissions;
 
 /// A commit looks at the path only if no other has for this long.
-const CHECK_INTERVAL_MS: u64 = 200;
+pub(super) const CHECK_INTERVAL_MS: u64 = 200;
 
 /// A store's directory, which any thread can use. The default is none: paths then mean what they say.
 #[derive(Clone, Default)]

@@ -2,9 +2,9 @@
 
 use std::cell::Cell;
 use std::fs;
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{self, IoSliceMut};
 use std::num::NonZeroU64;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -12,48 +12,56 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use rustix::fs::Advice;
-use rustix::io::{ReadWriteFlags, retry_on_intr};
+use rustix::io::{Errno, ReadWriteFlags, retry_on_intr};
+use tokio::sync::oneshot;
 
 use super::backend::{Access, Backend, Barrier, Entry, Handle, Op, SharedHandle};
 use super::buffer::AlignedBuffer;
+use super::descriptor::Descriptor;
 use super::ring::Ring;
 use super::root::Root;
-use super::{locks, names};
+use super::{filesystem, locks, names};
 
 /// A smaller durable write is a system call. A kernel thread finishes a ring's durable write on the CPU
 /// that takes the disk's interrupts, and a busy thread there delays each by a scheduler's tick.
 const RING_COMMIT_BYTES: usize = 1 << 20;
 
+/// A system call that may block.
+pub(crate) type Work = Box<dyn FnOnce() + Send>;
+/// Has the work done, on another thread if one can be had.
+pub(crate) type Offload = Rc<dyn Fn(Work)>;
+
 #[derive(Clone)]
 pub(super) struct System {
     ring: Option<Rc<Ring>>,
-    /// Whether system calls may block this thread.
-    inline: bool,
+    /// Without it, system calls block this thread.
+    offload: Option<Offload>,
     root: Root,
 }
 
 impl System {
-    pub fn pooled(ring: Option<Rc<Ring>>) -> Self {
-        Self { ring, inline: false, root: Root::default() }
+    pub fn pooled(ring: Option<Rc<Ring>>, offload: Offload) -> Self {
+        Self { ring, offload: Some(offload), root: Root::default() }
     }
 
     pub fn inline() -> Self {
-        Self { ring: None, inline: true, root: Root::default() }
+        Self { ring: None, offload: None, root: Root::default() }
     }
 
     fn call<T: Send + 'static>(
         &self,
         call: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Op<'static, T> {
-        if self.inline {
-            Box::pin(async { call() })
-        } else {
-            Box::pin(async { tokio::task::spawn_blocking(call).await.map_err(io::Error::other)? })
-        }
+        let Some(offload) = self.offload.clone() else { return Box::pin(async { call() }) };
+        Box::pin(async move {
+            let (done, result) = oneshot::channel();
+            offload(Box::new(move || drop(done.send(call()))));
+            result.await.map_err(io::Error::other)?
+        })
     }
 
-    fn handle(&self, file: impl Into<Arc<fs::File>>) -> Rc<dyn Handle> {
-        Rc::new(SystemFile { system: self.clone(), file: file.into(), locked: Cell::new(false) })
+    fn handle(&self, descriptor: Arc<Descriptor>) -> Rc<dyn Handle> {
+        Rc::new(SystemFile { system: self.clone(), descriptor, locked: Cell::new(false) })
     }
 
     fn on_path<T: Send + 'static>(
@@ -76,8 +84,12 @@ impl Backend for System {
     }
 
     fn open<'a>(&'a self, path: &'a Path, access: Access, direct: bool) -> Op<'a, Rc<dyn Handle>> {
-        let file = self.on_path(path, move |root, path| names::open(root, path, access, direct));
-        Box::pin(async move { Ok(self.handle(file.await?)) })
+        let opened = self.on_path(path, move |root, path| {
+            let file = names::open(root, path, access, direct)?;
+            let is_trusted = access != Access::Read && filesystem::is_trusted(&file);
+            Ok(Descriptor::new(file, is_trusted))
+        });
+        Box::pin(async move { Ok(self.handle(opened.await?)) })
     }
 
     fn list<'a>(&'a self, directory: &'a Path) -> Op<'a, Vec<Entry>> {
@@ -126,14 +138,14 @@ impl Backend for System {
         SystemTime::now()
     }
 
-    fn adopt(&self, file: &Arc<fs::File>, root: &Root) -> Option<Rc<dyn Handle>> {
-        Some(Self { root: root.clone(), ..self.clone() }.handle(file.clone()))
+    fn adopt(&self, descriptor: &Arc<Descriptor>, root: &Root) -> Option<Rc<dyn Handle>> {
+        Some(Self { root: root.clone(), ..self.clone() }.handle(descriptor.clone()))
     }
 }
 
 struct SystemFile {
     system: System,
-    file: Arc<fs::File>,
+    descriptor: Arc<Descriptor>,
     locked: Cell<bool>,
 }
 
@@ -142,52 +154,77 @@ impl SystemFile {
         &self,
         call: impl FnOnce(&fs::File) -> io::Result<T> + Send + 'static,
     ) -> Op<'static, T> {
-        let file = self.file.clone();
+        let file = self.descriptor.file.clone();
         self.system.call(move || call(&file))
     }
 }
 
+/// Whether the ring could not do a transfer for the moment, as when the kernel has no thread for it. A
+/// system call then does all of it again, which is harmless because the offset and the bytes are the same.
+fn is_passing(cause: &io::Error) -> bool {
+    matches!(Errno::from_io_error(cause), Some(Errno::CANCELED | Errno::AGAIN | Errno::INTR))
+}
+
 impl Handle for SystemFile {
     fn read(&self, offset: u64, size_bytes: usize) -> Op<'_, Bytes> {
-        let mut buffer = AlignedBuffer::default();
-        buffer.grow(size_bytes);
-        match &self.system.ring {
-            Some(ring) => Box::pin(ring.read(self.file.clone(), offset, buffer)),
-            None => self.call(move |file| {
-                let read = loop {
-                    match file.read_at(&mut buffer, offset) {
-                        Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                        result => break result?,
-                    }
-                };
+        let new_buffer = move || {
+            let mut buffer = AlignedBuffer::default();
+            buffer.grow(size_bytes);
+            buffer
+        };
+        Box::pin(async move {
+            if let Some(ring) = &self.system.ring {
+                match ring.read(self.descriptor.file.clone(), offset, new_buffer()).await {
+                    Err(cause) if is_passing(&cause) => {}
+                    result => return result,
+                }
+            }
+            let mut buffer = new_buffer();
+            let read = self.call(move |file| {
+                let read = retry_on_intr(|| rustix::io::pread(file, &mut buffer[..], offset))?;
                 buffer.truncate(read);
                 Ok(buffer.freeze())
-            }),
-        }
+            });
+            read.await
+        })
     }
 
     fn write(&self, offset: u64, data: Bytes, barrier: Barrier) -> Op<'_, usize> {
-        let flags = match barrier {
-            Barrier::None => ReadWriteFlags::empty(),
-            Barrier::DataSync => ReadWriteFlags::DSYNC,
-        };
-        if let Err(cause) = self.system.root.check_now_and_then() {
-            return Box::pin(async { Err(cause) });
-        }
-        let is_small_commit = barrier == Barrier::DataSync && data.len() < RING_COMMIT_BYTES;
-        match self.system.ring.as_ref().filter(|_| !is_small_commit) {
-            Some(ring) => Box::pin(ring.write(self.file.clone(), offset, data, flags)),
-            None => self.call(move |file| {
-                Ok(retry_on_intr(|| rustix::io::pwritev2(file, &[IoSlice::new(&data)], offset, flags))?)
-            }),
-        }
+        Box::pin(async move {
+            self.system.root.check_now_and_then()?;
+            self.descriptor.check_name()?;
+            let is_trusted = self.descriptor.is_trusted;
+            let ring_flags = match barrier {
+                Barrier::None => Some(ReadWriteFlags::empty()),
+                Barrier::DataSync => {
+                    (is_trusted && data.len() >= RING_COMMIT_BYTES).then_some(ReadWriteFlags::DSYNC)
+                }
+            };
+            if let (Some(ring), Some(flags)) = (&self.system.ring, ring_flags) {
+                match ring.write(self.descriptor.file.clone(), offset, data.clone(), flags).await {
+                    Err(cause) if is_passing(&cause) => {}
+                    result => return result,
+                }
+            }
+            let written = self.call(move |file| match barrier {
+                Barrier::None => filesystem::write(file, offset, &data),
+                Barrier::DataSync => filesystem::write_durably(file, offset, &data, is_trusted),
+            });
+            written.await
+        })
     }
 
     fn sync(&self) -> Op<'_, ()> {
-        match &self.system.ring {
-            Some(ring) => Box::pin(ring.sync(self.file.clone())),
-            None => self.call(fs::File::sync_data),
-        }
+        Box::pin(async {
+            if let Some(ring) = &self.system.ring {
+                match ring.sync(self.descriptor.file.clone()).await {
+                    // The kernel cancels only a sync that it has not begun, so this is no second attempt.
+                    Err(cause) if Errno::from_io_error(&cause) == Some(Errno::CANCELED) => {}
+                    result => return result,
+                }
+            }
+            self.call(fs::File::sync_data).await
+        })
     }
 
     fn forget_cached(&self, end: NonZeroU64) -> Op<'_, ()> {
@@ -196,7 +233,7 @@ impl Handle for SystemFile {
 
     fn len(&self) -> Op<'_, u64> {
         // An open file's length is in memory, so this does not wait for the disk.
-        Box::pin(async { Ok(self.file.metadata()?.len()) })
+        Box::pin(async { Ok(self.descriptor.file.metadata()?.len()) })
     }
 
     fn set_len(&self, size_bytes: u64) -> Op<'_, ()> {
@@ -211,44 +248,58 @@ impl Handle for SystemFile {
             let is_same = (old.dev(), old.ino()) == (new.dev(), new.ino());
             if is_same { Ok(file) } else { Err(io::ErrorKind::NotFound.into()) }
         });
-        Box::pin(async move { Ok(self.system.handle(file.await?)) })
+        Box::pin(
+            async move { Ok(self.system.handle(Descriptor::new(file.await?, self.descriptor.is_trusted))) },
+        )
     }
 
     fn try_lock(&self) -> Op<'_, bool> {
         Box::pin(async {
             self.locked.set(self.call(locks::lock_header).await?);
             if self.locked.get() {
-                self.system.root.note_lock(&self.file, true);
+                self.system.root.note_lock(&self.descriptor.file, true);
             }
             Ok(self.locked.get())
         })
     }
 
     fn is_locked(&self) -> io::Result<bool> {
-        locks::is_header_locked(&self.file)
+        locks::is_header_locked(&self.descriptor.file)
+    }
+
+    fn watch_name(&self) {
+        self.descriptor.watch_name();
+    }
+
+    fn has_writer(&self) -> Op<'_, bool> {
+        self.call(locks::has_writer)
     }
 
     fn share(&self) -> Arc<dyn SharedHandle> {
-        Arc::new(SharedSystemFile { file: self.file.clone(), root: self.system.root.clone() })
+        Arc::new(SharedSystemFile { descriptor: self.descriptor.clone(), root: self.system.root.clone() })
     }
 }
 
 struct SharedSystemFile {
-    file: Arc<fs::File>,
+    descriptor: Arc<Descriptor>,
     root: Root,
 }
 
 impl SharedHandle for SharedSystemFile {
     fn attach(&self, backend: Option<&dyn Backend>) -> Rc<dyn Handle> {
-        backend.and_then(|backend| backend.adopt(&self.file, &self.root)).unwrap_or_else(|| {
-            System { root: self.root.clone(), ..System::inline() }.handle(self.file.clone())
+        backend.and_then(|backend| backend.adopt(&self.descriptor, &self.root)).unwrap_or_else(|| {
+            System { root: self.root.clone(), ..System::inline() }.handle(self.descriptor.clone())
         })
     }
 
     fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
         let wanted = buffer.len();
-        rustix::io::preadv2(&self.file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
-            == Ok(wanted)
+        rustix::io::preadv2(
+            &self.descriptor.file,
+            &mut [IoSliceMut::new(buffer)],
+            offset,
+            ReadWriteFlags::NOWAIT,
+        ) == Ok(wanted)
     }
 
     fn now(&self) -> SystemTime {
@@ -260,8 +311,8 @@ impl Drop for SystemFile {
     fn drop(&mut self) {
         // Closing is not enough: a child between fork and exec shares the description.
         if self.locked.get() {
-            self.system.root.note_lock(&self.file, false);
-            locks::unlock_header(&self.file);
+            self.system.root.note_lock(&self.descriptor.file, false);
+            locks::unlock_header(&self.descriptor.file);
         }
     }
 }

@@ -3,27 +3,16 @@
 use rustix::process::{Resource, getrlimit};
 
 use super::{Finding, setting};
+use crate::disk::Ring;
 use crate::{EngineOptions, Preference};
 
 pub(super) fn io_uring() -> Finding {
     let kernel = setting("/proc/sys/kernel/osrelease").unwrap_or_else(|| "unknown".into());
-    let Err(error) = EngineOptions::new().io_uring(Preference::Require).pinning(Preference::Avoid).start()
-    else {
-        return Finding::new("io_uring", format!("available on Linux {kernel}"));
-    };
-    let is_disabled = setting("/proc/sys/kernel/io_uring_disabled").is_some_and(|value| value != "0");
-    let is_filtered =
-        setting("/proc/thread-self/status").is_some_and(|status| status.contains("Seccomp:\t2"));
-    Finding::new("io_uring", format!("{error}, on Linux {kernel}"))
-        .short_if(
-            is_disabled,
-            "set the sysctl kernel.io_uring_disabled to 0, or join the group in kernel.io_uring_group",
-        )
-        .short_if(
-            is_filtered,
-            "allow io_uring_setup, io_uring_enter and io_uring_register in the seccomp profile",
-        )
-        .short_if(true, "use Linux 5.6 or later with CONFIG_IO_URING; before 5.12, also raise `ulimit -l`")
+    match Ring::new() {
+        Ok(_) => Finding::new("io_uring", format!("available on Linux {kernel}")),
+        Err(cause) => Finding::new("io_uring", format!("not available on Linux {kernel}: {cause}"))
+            .short_if(true, Ring::remedy()),
+    }
 }
 
 pub(super) fn cores() -> Finding {

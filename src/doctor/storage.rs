@@ -7,6 +7,7 @@ use rustix::fs::{AtFlags, CWD, Statx, StatxFlags, statvfs, statx};
 
 use super::{Finding, setting};
 use crate::bench::{Floor, Sample, timed};
+use crate::disk::is_trusted;
 use crate::{Result, block_on};
 
 pub(super) fn examine(directory: &Path) -> Result<Vec<Finding>> {
@@ -20,6 +21,7 @@ pub(super) fn examine(directory: &Path) -> Result<Vec<Finding>> {
     Ok(vec![
         direct_io(floor.is_direct(), status.as_ref()),
         filesystem(mount, free_bytes),
+        sync_method(std::fs::File::open(&path).is_ok_and(is_trusted)),
         write_cache(status.as_ref()),
         sync_latency(&mut floor)?,
     ])
@@ -66,6 +68,14 @@ fn filesystem(mount: Option<(String, String)>, free_bytes: Option<u64>) -> Findi
             free_bytes.is_some_and(|free| free < 2 << 30),
             "make room: space is freed a segment at a time, 1 GB by default",
         )
+}
+
+fn sync_method(is_trusted: bool) -> Finding {
+    let method = match is_trusted {
+        true => "one write with RWF_DSYNC, where the kernel has that call",
+        false => "a write and then fdatasync, as this filesystem is not known to honour RWF_DSYNC",
+    };
+    Finding::new("commits", method)
 }
 
 fn write_cache(status: Option<&Statx>) -> Finding {

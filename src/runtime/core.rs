@@ -13,6 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 
 use super::engine::Engine;
+use super::helper::Helpers;
 use super::options::{EngineOptions, Preference};
 use super::task::Task;
 use crate::disk::{DirectIo, Disk, Ring};
@@ -133,13 +134,15 @@ impl CoreThread {
             set_core_thread(true);
             let tasks = Rc::new(LocalSet::new());
             TASKS.set(Rc::downgrade(&tasks));
+            // The runtime's own pool panics when the system cannot spare a thread.
+            let helpers = Helpers::named(format!("galop-{cpu}-io"), BLOCKING_THREADS, beside(cpu, allowed));
             tasks.block_on(&runtime, async {
                 let pinned = (options.pinning != Preference::Avoid).then(|| pin(cpu)).transpose();
                 let is_pinned = matches!(pinned, Ok(Some(())));
                 let ring =
                     (options.io_uring != Preference::Avoid).then(|| watch(Rc::new(Ring::new()?))).transpose();
                 let _ = report.send(Ok(Lacks {
-                    io_uring: ring.as_ref().err().map(io::Error::to_string),
+                    io_uring: ring.as_ref().err().map(|cause| format!("{cause}; {}", Ring::remedy())),
                     pinning: pinned.err().map(|cause| format!("CPU {cpu}: {cause}")),
                 }));
                 let ring = ring.unwrap_or(None);
@@ -148,8 +151,10 @@ impl CoreThread {
                     ring.confine_workers((0..CpuSet::MAX_CPU).filter(|&it| it != cpu && allowed.is_set(it)));
                 }
                 MAY_SPIN.set(options.spin);
-                serve(jobs, Disk::for_core(ring, direct)).await;
+                let helpers = helpers.clone();
+                serve(jobs, Disk::for_core(ring, Rc::new(move |work| helpers.run(work)), direct)).await;
             });
+            helpers.retire();
         };
         std::thread::Builder::new().name(format!("galop-{cpu}")).spawn(thread).map_err(failed)?;
         let lacks = started.recv().map_err(io::Error::other).flatten().map_err(failed)?;
@@ -182,15 +187,17 @@ fn build_runtime(cpu: usize, allowed: Option<CpuSet>) -> io::Result<tokio::runti
         .enable_all()
         .max_blocking_threads(BLOCKING_THREADS)
         .thread_name(format!("galop-{cpu}-io"))
-        // These threads would inherit the pin, or else be woken on the core's CPU and wait behind it.
-        // Where there is no other CPU, the call fails and they stay.
-        .on_thread_start(move || {
-            let _ = allowed.map(|mut others| {
-                others.unset(cpu);
-                sched_setaffinity(None, &others)
-            });
-        })
+        .on_thread_start(move || _ = beside(cpu, allowed).map(|others| sched_setaffinity(None, &others)))
         .build()
+}
+
+/// The CPUs for the threads that a core starts. They would inherit its pin, or else be woken on its CPU
+/// and wait behind it. Where there is no other CPU, the empty set is refused and they stay.
+fn beside(cpu: usize, allowed: Option<CpuSet>) -> Option<CpuSet> {
+    allowed.map(|mut others| {
+        others.unset(cpu);
+        others
+    })
 }
 
 fn pin(cpu: usize) -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! Threads for blocking commits, which exist only while they are in use.
+//! Threads for blocking commits and other system calls, which exist only while they are in use.
 //!
 //! They are not pinned. The scheduler can then put each where a wake-up is cheapest: beside the
 //! thread that gave it the work, or on the CPU that takes the disk's interrupts.
@@ -9,14 +9,14 @@ use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
+use crate::disk::Work;
+
 /// A thread ends after this long without work.
 const IDLE: Duration = Duration::from_secs(10);
 /// An engine has at most so many commits in flight on its helpers.
 const THREAD_LIMIT: usize = 64;
 
-type Work = Box<dyn FnOnce() + Send>;
-
-/// A handle on an engine's helper threads.
+/// A handle on a pool of helper threads.
 #[derive(Clone)]
 pub(crate) struct Helpers(Arc<Shared>);
 
@@ -24,6 +24,8 @@ struct Shared {
     state: Mutex<State>,
     changed: Condvar,
     cpus: Option<CpuSet>,
+    name: String,
+    thread_limit: usize,
 }
 
 #[derive(Default)]
@@ -38,26 +40,39 @@ struct State {
 impl Helpers {
     /// Helpers that may run on any of `cpus`, whatever the affinity of the thread that starts them.
     pub(super) fn new(cpus: Option<CpuSet>) -> Self {
-        Self(Arc::new(Shared { state: Mutex::default(), changed: Condvar::new(), cpus }))
+        Self::named("galop-commit".into(), THREAD_LIMIT, cpus)
+    }
+
+    pub(super) fn named(name: String, thread_limit: usize, cpus: Option<CpuSet>) -> Self {
+        Self(Arc::new(Shared { state: Mutex::default(), changed: Condvar::new(), cpus, name, thread_limit }))
     }
 
     /// Starts `work`, or queues it if every helper is busy. Returns false, and drops the work, if
     /// the system cannot spare even one thread.
     pub fn try_run(&self, work: impl FnOnce() + Send + 'static) -> bool {
+        self.offer(Box::new(work)).is_ok()
+    }
+
+    /// As [`try_run`](Self::try_run), but without even one helper this thread does the work.
+    pub(super) fn run(&self, work: Work) {
+        self.offer(work).unwrap_or_else(|work| work());
+    }
+
+    fn offer(&self, work: Work) -> Result<(), Work> {
         let mut state = self.0.lock();
-        if state.queue.len() >= state.spare_threads && state.threads < THREAD_LIMIT {
+        if state.queue.len() >= state.spare_threads && state.threads < self.0.thread_limit {
             let shared = self.0.clone();
-            if std::thread::Builder::new().name("galop-commit".into()).spawn(move || shared.serve()).is_ok() {
+            if std::thread::Builder::new().name(shared.name.clone()).spawn(move || shared.serve()).is_ok() {
                 state.threads += 1;
                 state.spare_threads += 1;
             } else if state.threads == 0 {
-                return false;
+                return Err(work);
             }
         }
-        state.queue.push_back(Box::new(work));
+        state.queue.push_back(work);
         drop(state);
         self.0.changed.notify_one();
-        true
+        Ok(())
     }
 
     /// Whether work is waiting for a helper to finish what it is doing.

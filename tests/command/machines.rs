@@ -31,7 +31,15 @@ fn with_io_uring_denied() {
     with_denied(&[libc::SYS_io_uring_setup], || {
         let store = scratch();
         assert_eq!(round_trip(store.path(), || piped(GALOP)).stderr.matches("no io_uring").count(), 1);
-        galop("append", store.path(), &["--no-fallback"]).run().exits(1).says("io_uring is not available");
+        let refused = galop("append", store.path(), &["--no-fallback"]).run().exits(1);
+        refused.says("io_uring is not available").says("in the seccomp profile");
+    });
+}
+
+#[test]
+fn with_the_call_that_writes_and_syncs_denied() {
+    with_denied(&[libc::SYS_io_uring_setup, libc::SYS_pwritev2], || {
+        round_trip(scratch().path(), || piped(GALOP)).says("appended 1000000 records");
     });
 }
 

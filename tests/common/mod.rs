@@ -177,3 +177,9 @@ pub fn with_denied<T: Send>(calls: &[libc::c_long], work: impl FnOnce() -> T + S
         denied.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
 }
+
+/// Leaves out a test that needs something which this machine lacks. In CI that is a failure.
+pub fn cannot_run(cause: &str) {
+    assert!(std::env::var_os("GALOP_TEST_EVERYTHING").is_none(), "{cause}");
+    eprintln!("not run: {cause}");
+}

@@ -46,7 +46,21 @@ async fn blocking_within_a_tokio_task() {
 fn under_tokio_uring() {
     match tokio_uring::Runtime::new(&tokio_uring::builder()) {
         Ok(runtime) => runtime.block_on(round_trip(scratch().path().into())),
-        Err(cause) => eprintln!("skipped: tokio-uring cannot start here: {cause}"),
+        Err(cause) => crate::common::cannot_run(&format!("tokio-uring cannot start: {cause}")),
+    }
+}
+
+#[test]
+fn with_io_uring_required() {
+    match galop::EngineOptions::new().io_uring(galop::Preference::Require).start() {
+        Ok(engine) => {
+            let directory = scratch();
+            let store = block_on(Options::new().engine(engine).open(directory.path())).unwrap();
+            let (log, large) = (store.partition(0).unwrap(), vec![7; 2 << 20]);
+            let id = block_on(log.append(large.clone())).unwrap();
+            assert!(store.io_mode().io_uring && block_on(log.read(id)).unwrap().unwrap().data == large);
+        }
+        Err(cause) => crate::common::cannot_run(&cause.to_string()),
     }
 }
 

@@ -56,6 +56,7 @@ impl Ring {
             }
         };
         let (head, limit) = (extent.start, extent.end());
+        file.watch_name();
         Ok((Self { file: file.share(), extent, head, durable_head: head, limit }, file))
     }
 

@@ -137,7 +137,12 @@ fn simulation_of_crashes_keeps_the_last_commit() {
 
 #[test]
 fn the_simulation_notices_a_step_that_is_left_out() {
-    for sabotage in [Sabotage::DataSync, Sabotage::DirectorySync, Sabotage::ClearTail] {
-        assert_ne!(seeds::first_failure(300, |seed| scenario(seed, Some(sabotage))), "");
+    for (sabotage, symptom) in [
+        (Sabotage::DataSync, "damage in /data/store.db at"),
+        (Sabotage::DirectorySync, "store.db.galop-wal, which is missing"),
+        (Sabotage::ClearTail, "damage in /data/store.db.galop-wal at"),
+    ] {
+        let failure = seeds::first_failure(300, |seed| scenario(seed, Some(sabotage)));
+        assert!(failure.contains(symptom), "{sabotage:?}: {failure}");
     }
 }
