@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
+use super::database::Database;
 use super::event::{Dropped, Event, Loss, Position, Record, Recovery};
 use super::layout::{Folder, LogFile};
 use super::missing::Missing;
@@ -32,6 +33,8 @@ pub(super) struct Plan {
     /// Leaves out the batches that end before this sequence.
     pub from_sequence: Option<u64>,
     pub side: Side,
+    /// What a database beside the logs has recorded.
+    pub database: Database,
     /// What each log is known to have held.
     pub inventory: Inventory,
     /// Nothing of the last log is seen from here on.
@@ -87,6 +90,23 @@ impl Cursor {
             has_lost_here: false,
             ready: VecDeque::new(),
         }
+    }
+
+    /// Leaves the empty logs at the plan's end for later, since a database may still be writing the one before
+    /// them. Returns the number of the last log that stays.
+    pub fn defer_empty_logs(&mut self) -> Option<LogNumber> {
+        let Plan { logs, inventory, side, .. } = &mut self.plan;
+        // A log that is known to have held records is read, so that their loss is reported.
+        let is_unused = |log: &mut LogFile| {
+            log.size_bytes == 0
+                && inventory
+                    .files
+                    .get(&log.number.0)
+                    .is_none_or(|held| held.end.max(held.capacity_bytes) == 0)
+                && (log.number.0 != side.finished_number || side.finished_bytes == 0)
+        };
+        while logs.pop_back_if(is_unused).is_some() {}
+        logs.back().map(|log| log.number)
     }
 
     /// Passes over the logs that end before the plan's sequence.
@@ -234,10 +254,13 @@ impl Cursor {
             return Ok(loss);
         }
         // A log with a successor was torn only if the successor takes up where it broke off.
-        let is_sealed = self.plan.is_sealed || !self.plan.logs.is_empty();
+        // An empty log is no successor: RocksDB can create the next one while it still writes this one.
+        let successor = self.plan.logs.iter().position(|log| log.size_bytes > 0);
+        let is_sealed = self.plan.is_sealed || successor.is_some();
         let may_be_torn = !is_sealed
             || loss == Loss::Stale
-            || (self.numbering.next.is_some() && self.first_sequence(0).await? == self.numbering.next);
+            || (self.numbering.next.is_some()
+                && self.first_sequence(successor.unwrap_or(0)).await? == self.numbering.next);
         if flaw.suspect.start < self.vouched_end() || !may_be_torn {
             return Ok(Loss::Damage);
         }
@@ -323,7 +346,14 @@ impl Cursor {
         }
         // Only between logs: within one, a database leaves gaps for writes that it did not log.
         let is_checked = self.plan.reports_gaps && self.sequences.is_none();
-        if is_checked && sequence > expected && !self.has_lost && !self.numbering.has_transactions {
+        // Ingested tables take sequences between two live logs. Only a reader of changes misses those.
+        let Database { last_sequence, oldest_live_log, .. } = self.plan.database;
+        let follows_tables = wanted.is_none()
+            && sequence.checked_sub(1) == Some(last_sequence)
+            && self.previous.is_some_and(|previous| previous.number >= oldest_live_log);
+        let is_given_up = wanted.is_none() && sequence <= self.plan.side.given_up_below;
+        let is_explained = self.has_lost || self.numbering.has_transactions || follows_tables || is_given_up;
+        if is_checked && sequence > expected && !is_explained {
             let (path, first, last) = (self.source().path.to_path_buf(), expected, sequence - 1);
             self.ready.push_back(Err(Error::Gap { path, first, last }));
         }

@@ -6,6 +6,7 @@ use std::cell::{Cell, RefCell};
 use std::path::Path;
 use std::time::Duration;
 
+use super::database::Database;
 use super::layout::{Folder, LogFile, SPARE};
 use crate::disk::{Access, BLOCK_BYTES, Barrier, zeros};
 use crate::error::{Error, Result};
@@ -51,6 +52,12 @@ impl Files {
     pub async fn dispose(&self, disposal: Disposal) -> Result<usize> {
         self.failure.borrow().clone().map_or(Ok(()), Err)?;
         if let Disposal::Obsolete(before) = disposal {
+            let tracked = Database::read_if_sound(&self.folder).await.tracked_logs;
+            if let Some(number) = tracked.into_keys().next().filter(|&number| number < before) {
+                return Err(Error::invalid(format!(
+                    "the database here does not open without log {number}; let it flush that log first"
+                )));
+            }
             self.inventory.borrow_mut().files.retain(|&number, _| number >= before);
             self.take_stock().await?;
         }

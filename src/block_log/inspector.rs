@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::cursor::{Cursor, Plan};
+use super::database::Database;
 use super::event::{Event, Record, Recovery};
 use super::layout::{Folder, LOG, LogFile, is_manifest, numbered};
 use super::missing::find_missing;
@@ -152,6 +153,11 @@ impl Inspector {
             reports_gaps: expects_batches,
             side,
             inventory,
+            database: if self.is_directory() {
+                Database::read_if_sound(&folder).await
+            } else {
+                Database::default()
+            },
             ..Plan::default()
         };
         // Other bytes can start as a batch does, and a wrong guess would take them all for damage.
@@ -169,8 +175,8 @@ impl Inspector {
         let disk = Disk::blocking();
         let (from_sequence, expects_batches) = (from.map(|from| from.0), from.is_some());
         let plan = block_on(self.plan(&disk))?;
-        let last_number = plan.logs.back().map(|log| log.number);
         let mut cursor = Cursor::new(self.folder(&disk), Plan { from_sequence, expects_batches, ..plan });
+        let last_number = cursor.defer_empty_logs();
         block_on(cursor.seek())?;
         Ok(Records { view: self.clone(), cursor, last_number, watch: None, is_woken: false })
     }
@@ -178,7 +184,8 @@ impl Inspector {
     /// What RocksDB would replay in a recovery mode, and the bytes that it would drop.
     pub fn replay(&self, recovery: Recovery) -> Result<Replay> {
         let disk = Disk::blocking();
-        let plan = block_on(self.plan(&disk))?.replayed(recovery);
+        let mut plan = block_on(self.plan(&disk))?.replayed(recovery);
+        plan.logs.retain(|log| self.with_archived || plan.database.replays(log));
         Ok(Replay(Cursor::new(self.folder(&disk), plan)))
     }
 
@@ -227,8 +234,9 @@ impl Records {
     async fn resume(&mut self) -> Result<()> {
         let mut later = self.view.list(&self.cursor.folder.disk).await?;
         later.retain(|log| Some(log.number) > self.last_number);
-        self.last_number = self.last_number.max(later.last().map(|log| log.number));
-        self.cursor.resume(later).await
+        let resumed = self.cursor.resume(later).await;
+        self.last_number = self.last_number.max(self.cursor.defer_empty_logs());
+        resumed
     }
 }
 

@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use crate::disk::{Disk, Entry, File};
-use crate::error::Result;
+use crate::disk::{Access, Disk, Entry, File};
+use crate::error::{Error, Result};
 use crate::format::inventory::Inventory;
 use crate::format::rocksdb::side::Side;
 use crate::ids::LogNumber;
@@ -161,8 +161,22 @@ impl Folder {
             }
             within(disk).write_side(Side::default()).await
         };
+        self.check_no_database_writes().await?;
         let (disk, lock) = claim(&self.disk, &self.path, Kind::Blocks, found).await?;
         Ok((within(&disk), lock))
+    }
+
+    /// A database with its logs in a directory of their own (`wal_dir`) holds no lock there. It shows only by
+    /// having its last log open, which galop did not create.
+    async fn check_no_database_writes(&self) -> Result<()> {
+        let side = self.read_side().await.ok().flatten().unwrap_or_default();
+        // The very last may be one that it has only created ahead of time.
+        for log in self.list(false).await?.iter().rev().take(2).filter(|log| log.number.0 >= side.run_end) {
+            if self.disk.open(&log.path, Access::Read).await?.has_writer().await {
+                return Err(Error::Locked { path: log.path.clone() });
+            }
+        }
+        Ok(())
     }
 
     pub async fn write_side(&self, side: Side) -> Result<()> {

@@ -3,9 +3,11 @@
 //! The inventory names the live logs. Without one, only the side file's run of consecutive numbers proves
 //! anything, since numbers may have gaps. Logs are disposed of oldest first and the last always stays, so
 //! none of the run may be absent above a live log, and its newest only if there is a later one.
+//! A database's `MANIFEST` may name logs too.
 
 use std::ops::Range;
 
+use super::database::Database;
 use super::layout::{Folder, LOG, LogFile, database_number};
 use crate::error::{Error, Result};
 use crate::format::inventory::Inventory;
@@ -20,6 +22,39 @@ pub(super) struct Missing {
 
 /// What `logs` lack, in order. They must have been listed after `side` and `inventory` were read.
 pub(super) async fn find_missing(
+    folder: &Folder,
+    side: Side,
+    inventory: &Inventory,
+    logs: &[LogFile],
+) -> Result<Vec<Missing>> {
+    let mut missing = find_missing_of_galops(folder, side, inventory, logs).await?;
+    for (number, size_bytes) in short_tracked_logs(folder).await? {
+        let cause =
+            format!("the log is missing or cut short: the MANIFEST says that it has {size_bytes} bytes");
+        let error = Error::damaged(&folder.file(number, LOG), 0, None, cause);
+        missing.push(Missing { numbers: number..number.saturating_add(1), error });
+    }
+    missing.sort_by_key(|lost| lost.numbers.start);
+    Ok(missing)
+}
+
+/// The logs that a database tracks and that are absent or too short, each with the length that it must have.
+pub(super) async fn short_tracked_logs(folder: &Folder) -> Result<Vec<(u64, u64)>> {
+    let mut short = Vec::new();
+    for (number, size_bytes) in Database::read_if_sound(folder).await.tracked_logs {
+        if folder.disk.stat(&folder.file(number, LOG)).await?.is_none_or(|log| log.size_bytes < size_bytes) {
+            short.push((number, size_bytes));
+        }
+    }
+    if !short.is_empty() {
+        // A running database stops tracking a log just before it deletes it.
+        let tracked = Database::read_if_sound(folder).await.tracked_logs;
+        short.retain(|(number, _)| tracked.contains_key(number));
+    }
+    Ok(short)
+}
+
+async fn find_missing_of_galops(
     folder: &Folder,
     side: Side,
     inventory: &Inventory,

@@ -23,6 +23,7 @@
 //! ```
 
 mod cursor;
+mod database;
 mod disposal;
 mod event;
 mod inspector;

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::recovery::FIRST_LOG;
 use super::store::Store;
 use crate::error::{Error, Result};
 use crate::format::rocksdb::{RECORD_LIMIT_BYTES, compression};
@@ -39,7 +40,7 @@ impl Default for Options {
             log_bytes: 64 << 20,
             max_record_bytes: 16 << 20,
             queue_bytes: 8 << 20,
-            first_number: LogNumber(4),
+            first_number: LogNumber(FIRST_LOG),
             first_sequence: None,
             recyclable: false,
             zstd: false,
@@ -81,8 +82,8 @@ impl Options {
         self
     }
 
-    /// The lowest sequence that [`Store::write`] may give. It is needed beside a database's tables,
-    /// whose sequences the logs do not show once they are flushed.
+    /// The lowest sequence that [`Store::write`] may give. It is needed in a database's `wal_dir`, where
+    /// no `MANIFEST` tells which sequences the tables have.
     pub fn first_sequence(mut self, sequence: Sequence) -> Self {
         self.first_sequence = Some(sequence);
         self

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::cursor::{Cursor, Plan};
+use super::database::Database;
 use super::event::{Dropped, Event, Recovery};
 use super::layout::{Folder, LogFile, SPARE, database_number, is_table, number_in, numbered};
 use super::missing::find_missing;
@@ -12,6 +13,9 @@ use crate::disk::{Access, Window};
 use crate::error::{Error, Result};
 use crate::format::inventory::{Held, Inventory};
 use crate::format::rocksdb::side::Side;
+
+/// The number of a new database's log.
+pub(super) const FIRST_LOG: u64 = 4;
 
 /// A log's number, and where its records end.
 #[derive(Clone, Copy, Debug)]
@@ -64,6 +68,13 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     let numbers = entries.iter().filter_map(|entry| number_in(&entry.name));
     let saved_number = side.map(|side| side.finished_number.max(side.run_end.saturating_sub(1)));
     let numbers = numbers.chain(logs.iter().map(|log| log.number.0)).chain(saved_number);
+    let (database, is_database_unreadable) = match Database::read(folder).await {
+        Err(error) if error.is_damage() => {
+            tracing::warn!(error = error.to_string(), "cannot tell which sequences the database has used");
+            (Database::default(), true)
+        }
+        database => (database?.unwrap_or_default(), false),
+    };
     let has_tables = entries.iter().any(|entry| is_table(&entry.name));
     // A database that has run since the side file was written may have flushed later sequences.
     let database_number = database_number(&entries);
@@ -72,7 +83,7 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
         side,
         last: None,
         damage: None,
-        next_number: numbers.max().unwrap_or(0).saturating_add(1),
+        next_number: numbers.max().unwrap_or(0).saturating_add(1).max(database.next_number),
         next_sequence: current_side.map(|side| side.next_sequence).filter(|&next| next > 0),
         numbering: Numbering::default(),
         resumes_at: None,
@@ -110,7 +121,7 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     }
     // Even a side file that is out of date is a lower bound.
     let least = side.map_or(0, |side| side.next_sequence);
-    let live: Vec<_> = logs.iter().filter(|log| !log.archived).cloned().collect();
+    let live: Vec<_> = logs.iter().filter(|log| database.replays(log)).cloned().collect();
     // No database replays plain records, so their earlier logs need no reading.
     let has_batches = recovered.numbering.next.is_some() || least > 1 || database_number.is_some();
     let mut stop = None;
@@ -123,12 +134,21 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
         }
     }
     let Numbering { next, lacks_prepare, .. } = recovered.numbering;
-    let least = least.max(recovered.next_sequence.unwrap_or(0));
-    if !has_tables {
-        recovered.next_sequence = recovered.next_sequence.max(Some(1));
-    } else if lacks_prepare && current_side.map(|side| side.next_sequence) <= next {
-        // The transaction was flushed, so only the tables know how many sequences it took.
+    // Tables can have sequences that no log had: those of ingested files, and of writes that were not logged.
+    let least = least.max(recovered.next_sequence.unwrap_or(0)).max(database.last_sequence.saturating_add(1));
+    // The transaction was flushed, so only the tables know how many sequences it took.
+    let is_commit_uncounted =
+        has_tables && lacks_prepare && current_side.map(|side| side.next_sequence) <= next;
+    // A database with its tables elsewhere (`wal_dir`) has left these logs, and nothing in them. Only its
+    // very first log has no sequences before it.
+    let is_flushed_elsewhere = database_number.is_none()
+        && recovered.last.is_some_and(|last| last.number > FIRST_LOG)
+        && logs.iter().all(|log| log.size_bytes == 0)
+        && side.is_none_or(|side| side.finished_number > 0 && side.next_sequence == 0);
+    if is_commit_uncounted || is_flushed_elsewhere || (is_database_unreadable && current_side.is_none()) {
         recovered.next_sequence = None;
+    } else if !has_tables || database.next_number > 0 {
+        recovered.next_sequence = Some(least);
     }
     recovered.next_sequence = recovered.next_sequence.max(first_sequence).map(|next| next.max(least));
 

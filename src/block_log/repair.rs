@@ -6,9 +6,11 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::cursor::{Cursor, Plan};
+use super::database::Database;
 use super::event::{Dropped, Event, Loss};
 use super::inspector::Inspector;
 use super::layout::{Folder, INVENTORY_FILE, LOG, LogFile, SIDE_FILE};
+use super::missing::short_tracked_logs;
 use super::numbering::Numbering;
 use super::recovery::{count_records, replay};
 use super::survey::survey;
@@ -47,10 +49,10 @@ pub enum RepairStep {
         /// The first of them.
         first: Dropped,
     },
-    /// Give up logs that are missing, and the records that they held.
+    /// Give up logs that are missing and the records that they held, or sequences that no log has.
     #[non_exhaustive]
     Forget {
-        /// The first of them.
+        /// The first missing log, or the one after the missing sequences.
         path: PathBuf,
         /// What is wrong.
         cause: Error,
@@ -74,6 +76,7 @@ impl fmt::Display for RepairStep {
                 first.offset,
                 first.cause
             ),
+            Self::Forget { cause: cause @ Error::Gap { .. }, .. } => write!(f, "accept the {cause}"),
             Self::Forget { path, cause } => write!(f, "give up the records of {} ({cause})", path.display()),
             Self::RemoveSide { cause } => write!(f, "have the next open rebuild the side file ({cause})"),
         }
@@ -147,7 +150,13 @@ impl<'a> Repair<'a> {
             inventory.files.retain(|number, _| !missing.iter().any(|lost| lost.numbers.contains(number)));
             disk.replace(&folder.path.join(INVENTORY_FILE), inventory.encode()).await?;
             folder.write_side(Side { run_start: last.numbers.end.max(side.run_start), ..side }).await?;
+            // The database opens only if these logs have their lengths. It reads zeros as no records.
+            for (number, size_bytes) in short_tracked_logs(&folder).await? {
+                disk.open(&folder.file(number, LOG), Access::Create).await?.cut(size_bytes).await?;
+                disk.sync_directory(&folder.path).await?;
+            }
         }
+        let database = Database::read_if_sound(&folder).await;
         for lost in missing {
             steps.push(RepairStep::Forget { path: folder.file(lost.numbers.start, LOG), cause: lost.error });
         }
@@ -156,7 +165,7 @@ impl<'a> Repair<'a> {
             let (plan, known) = (view.plan(disk).await?, steps.len());
             let report = survey(&folder, plan.clone(), &mut self.progress).await?;
             // Old contents are harmless, unless a replay stops at them for good.
-            let live: Vec<_> = plan.logs.iter().filter(|log| !log.archived).cloned().collect();
+            let live: Vec<_> = plan.logs.iter().filter(|log| database.replays(log)).cloned().collect();
             let has_stale = report.dropped.iter().any(|it| it.loss == Loss::Stale);
             let stop = match has_stale && plan.expects_batches {
                 true => replay(&folder, live, None).await?.1,
@@ -180,6 +189,10 @@ impl<'a> Repair<'a> {
                     first: first.clone(),
                 });
             }
+            // The gap that a repair leaves goes on failing `verify`, until one that finds nothing else accepts it.
+            if steps.is_empty() {
+                return give_up_gaps(&folder, report.problems, apply).await;
+            }
             if !apply || steps.len() == known {
                 break;
             }
@@ -195,6 +208,21 @@ impl fmt::Debug for Repair<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Repair").field("directory", &self.directory).finish_non_exhaustive()
     }
+}
+
+/// Accepts the gaps among `problems`, so that only a reader of changes is told of them from now on.
+async fn give_up_gaps(folder: &Folder, problems: Vec<Error>, apply: bool) -> Result<Vec<RepairStep>> {
+    let (mut steps, mut given_up_below) = (Vec::new(), 0);
+    for cause in problems {
+        if let Error::Gap { path, last, .. } = &cause {
+            given_up_below = given_up_below.max(last + 1);
+            steps.push(RepairStep::Forget { path: path.clone(), cause });
+        }
+    }
+    if apply && !steps.is_empty() {
+        folder.write_side(Side { given_up_below, ..folder.read_side().await?.unwrap_or_default() }).await?;
+    }
+    Ok(steps)
 }
 
 /// Completes the inventory, so that a loss after the repair shows.

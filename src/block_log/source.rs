@@ -49,7 +49,7 @@ impl Source {
         let mut source =
             Self { path, number, window: Window::open_up_to(file, limit).await?, decoder, reread_at: None };
         let block = source.window.get(0, BLOCK_BYTES as usize).await?;
-        if pebble::starts_with_fragment(&block) {
+        if pebble::starts_with_fragment(&block, number) {
             return Err(source.of_pebble());
         }
         if is_text(&block) {

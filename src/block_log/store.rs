@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Reader;
+use super::database::check_logs_are_here;
 use super::disposal::Disposal;
 use super::event::Position;
 use super::layout::Folder;
@@ -258,6 +259,9 @@ async fn run(folder: Folder, engine: Engine, core: Core, options: Options, opene
     let opening = async {
         if !options.create && !folder.is_store().await? {
             return Err(Error::NotFound { what: "block log", path: folder.path });
+        }
+        if folder.disk.stat(&folder.path).await?.is_some_and(|entry| entry.is_directory) {
+            check_logs_are_here(&folder).await?;
         }
         let (folder, lock) = folder.claim().await?;
         let io_mode = engine.io_mode(folder.disk.open_direct(lock.path(), Access::Read).await?.is_direct());

@@ -63,6 +63,22 @@ fn read_follows_a_live_writer_across_files() {
 }
 
 #[test]
+fn read_follows_a_log_whose_successor_was_created_ahead_of_time() {
+    let (whole, root) = (scratch(), scratch());
+    galop("append", whole.path(), &["--format", "rocksdb"]).feed(b"one\ntwo\nsix\n").exits(0);
+    let records = std::fs::read(whole.path().join("000004.log")).unwrap();
+    let create = |name| std::fs::File::create(root.path().join(name)).unwrap();
+    let (mut current, mut next) = (create("000004.log"), create("000005.log"));
+    current.write_all(&records[..10]).unwrap();
+    let mut reader = galop("read", root.path(), &["--follow"]).start();
+    let mut output = BufReader::new(reader.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert_eq!(output.next().unwrap(), "one");
+    current.write_all(&records[10..20]).unwrap();
+    next.write_all(&records[20..]).unwrap();
+    assert_eq!([output.next().unwrap(), output.next().unwrap()], ["two", "six"]);
+}
+
+#[test]
 fn a_killed_writer_loses_nothing_that_it_acknowledged() {
     for format in ["horaedb", "rocksdb"] {
         let root = scratch();
@@ -172,6 +188,8 @@ fn a_damaged_last_log_refuses_appends_until_it_is_repaired() {
     galop("repair", root.path(), &["--apply"]).run().exits(0);
     assert_eq!(galop("append", root.path(), &["--puts", "--acks"]).feed(b"c\t3\n").exits(0).text(), "3\n");
     galop("verify", root.path(), &[]).run().exits(1).says("records 2 to 2 are missing");
+    assert!(galop("repair", root.path(), &["--apply"]).run().exits(0).text().contains("accept the gap"));
+    galop("verify", root.path(), &[]).run().exits(0);
 }
 
 #[test]

@@ -66,13 +66,7 @@ fn ldb_reads_and_a_database_replays_every_form() {
 
 /// Makes `ldb` open the database in one of RocksDB's recovery modes.
 fn set_recovery(database: &Path, mode: &str) {
-    for path in std::fs::read_dir(database).unwrap().map(|entry| entry.unwrap().path()) {
-        if path.file_name().unwrap().to_str().unwrap().starts_with("OPTIONS-") {
-            let options = std::fs::read_to_string(&path).unwrap();
-            assert!(options.contains("kPointInTimeRecovery"));
-            std::fs::write(path, options.replace("kPointInTimeRecovery", mode)).unwrap();
-        }
-    }
+    set_option(database, "kPointInTimeRecovery", mode);
 }
 
 #[test]
@@ -146,4 +140,62 @@ fn a_repair_does_not_shorten_a_log_whose_length_a_manifest_may_have() {
             assert_eq!(contents(database.path()), ["a : 1"], "{mode}");
         }
     }
+}
+
+/// Changes a setting in the file from which `ldb` takes the database's options.
+fn set_option(database: &Path, old: &str, new: &str) {
+    for path in std::fs::read_dir(database).unwrap().map(|entry| entry.unwrap().path()) {
+        if path.file_name().unwrap().to_str().unwrap().starts_with("OPTIONS-") {
+            let options = std::fs::read_to_string(&path).unwrap();
+            assert!(options.contains(old));
+            std::fs::write(path, options.replace(old, new)).unwrap();
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs ldb"]
+fn a_put_is_not_shadowed_by_tables_that_were_flushed_or_ingested() {
+    let (database, tables) = (empty_database(), scratch());
+    let put = |value: &str| {
+        galop("append", database.path(), &["--puts"]).feed(format!("k\t{value}\n").as_bytes()).exits(0);
+        galop("verify", database.path(), &[]).run().exits(0);
+        assert_eq!(contents(database.path()), [format!("k : {value}")]);
+    };
+    put("first");
+    ldb(database.path(), &["compact"]);
+    put("after a flush");
+    for name in ["one", "two", "three"] {
+        let table = tables.path().join(name).display().to_string();
+        let mut write = piped("ldb");
+        write.args([&format!("--db={}", database.path().display()), "write_extern_sst", &table]);
+        write.feed(format!("k ==> {name}\n").as_bytes()).exits(0);
+        ldb(database.path(), &["ingest_extern_sst", &table]);
+    }
+    put("after an ingestion");
+}
+
+#[test]
+#[ignore = "needs ldb"]
+fn with_logs_in_a_directory_of_their_own_no_sequence_is_guessed_and_a_running_database_is_noticed() {
+    let (database, logs) = (empty_database(), scratch());
+    set_option(database.path(), "[DBOptions]", &format!("[DBOptions]\n  wal_dir={}", logs.path().display()));
+    std::fs::remove_file(&Inspector::open(database.path()).unwrap().logs().unwrap()[0].path).unwrap();
+    ldb(database.path(), &["put", "k", "old"]);
+    ldb(database.path(), &["compact"]);
+    let refused = galop("append", database.path(), &["--format", "rocksdb", "--puts"]).feed(b"k\tnew\n");
+    refused.exits(1).says("wal_dir").says("at least 2");
+
+    let mut running = piped("ldb").args([&format!("--db={}", database.path().display()), "query"]).start();
+    // Its first answer is buffered until there is much more of it.
+    running.0.stdin.as_mut().unwrap().write_all("get k\n".repeat(5000).as_bytes()).unwrap();
+    BufReader::new(running.0.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
+    assert!(matches!(block_on(Options::new().open(logs.path())), Err(Error::Locked { .. })));
+    drop(running);
+
+    for _ in 0..2 {
+        galop("append", logs.path(), &["--puts"]).feed(b"k\tnew\n").exits(1).says("give the first sequence");
+    }
+    galop("append", logs.path(), &["--puts", "--first-sequence", "2"]).feed(b"k\tnew\n").exits(0);
+    assert_eq!(contents(database.path()), ["k : new"]);
 }

@@ -135,7 +135,8 @@ fn a_lost_log_is_reported_in_its_place_until_it_is_given_up() {
             store.write(&batch(26)).await.unwrap();
             assert_eq!(store.status().await.unwrap().end.unwrap().log, LogNumber(7));
         });
-        assert!(repair(&sim).is_empty());
+        let is_gap = |step: &RepairStep| matches!(step, RepairStep::Forget { cause: Error::Gap { .. }, .. });
+        assert!(repair(&sim).iter().all(is_gap) && verify(&sim).problems.is_empty());
     }
 }
 

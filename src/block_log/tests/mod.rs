@@ -2,6 +2,7 @@
 
 mod crashes;
 mod damage;
+mod database;
 mod faults;
 mod transactions;
 

@@ -4,6 +4,7 @@ pub(crate) mod batch;
 pub(crate) mod compression;
 pub(crate) mod decoder;
 pub(crate) mod fragment;
+pub(crate) mod manifest;
 pub(crate) mod pebble;
 pub(crate) mod side;
 #[cfg(test)]

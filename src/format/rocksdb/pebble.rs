@@ -9,9 +9,18 @@ use super::fragment::mask;
 /// offset up to which it was synced.
 const SYNC_HEADER_BYTES: usize = 19;
 
-/// Whether `block` starts with a sound fragment that has such a header.
-pub(crate) fn starts_with_fragment(block: &[u8]) -> bool {
-    let Some(&[a, b, c, d, low, high, 9..=12]) = block.first_chunk() else { return false };
+/// Whether the first block of log `number` starts with a fragment that has such a header.
+pub(crate) fn starts_with_fragment(block: &[u8], number: u64) -> bool {
+    let Some(&[a, b, c, d, low, high, kind @ 9..=12]) = block.first_chunk() else { return false };
+    // The log's number tells even where the rest is damaged. RocksDB's type 9 has none, and is too short for a batch.
+    let holds_batch = kind == 9 && usize::from(u16::from_le_bytes([low, high])) >= HEADER_BYTES;
+    if holds_batch
+        && number > 0
+        && block.get(7..11) == Some(&(number as u32).to_le_bytes())
+        && block.get(11..19) == Some(&[0; 8])
+    {
+        return true;
+    }
     let summed = block.get(6..SYNC_HEADER_BYTES + usize::from(u16::from_le_bytes([low, high])));
     summed.is_some_and(|summed| mask(crc32c::crc32c(summed)) == u32::from_le_bytes([a, b, c, d]))
 }
@@ -23,7 +32,7 @@ pub(crate) fn is_own_batch(record: &Bytes) -> bool {
     while let Ok(tag) = rest.try_get_u8() {
         let fields = match tag {
             0 | 3 | 7 | 22 => 1,
-            1 | 2 | 15 | 18..=21 | 23 | 24 => 2,
+            1 | 2 | 15 | 18..=21 | 23 | 24 | 26 => 2,
             _ => return false,
         };
         if !(0..fields).all(|_| string(&mut rest).is_ok()) {

@@ -16,6 +16,8 @@ pub(crate) struct Side {
     /// Every number from the first of these up to, but without, the second has been a log.
     pub run_start: u64,
     pub run_end: u64,
+    /// A repair has accepted that sequences below this one are missing between logs.
+    pub given_up_below: u64,
 }
 
 impl Side {
@@ -31,7 +33,8 @@ impl Side {
     pub fn encode(&self) -> Bytes {
         let fields =
             [self.next_sequence, self.finished_number, self.finished_bytes, self.run_start, self.run_end];
-        envelope::encode(MAGIC, |out| fields.into_iter().for_each(|field| out.put_u64(field)))
+        let fields = fields.into_iter().chain(Some(self.given_up_below).filter(|&below| below > 0));
+        envelope::encode(MAGIC, |out| fields.for_each(|field| out.put_u64(field)))
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, &'static str> {
@@ -41,7 +44,8 @@ impl Side {
             // A file may end before the run.
             let (run_start, run_end) =
                 if body.is_empty() { (0, 0) } else { (body.try_get_u64()?, body.try_get_u64()?) };
-            Ok(Self { next_sequence, finished_number, finished_bytes, run_start, run_end })
+            let given_up_below = if body.is_empty() { 0 } else { body.try_get_u64()? };
+            Ok(Self { next_sequence, finished_number, finished_bytes, run_start, run_end, given_up_below })
         })
     }
 }
