@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::control_files::{ControlFiles, Role, open_side};
-use super::layout::{Addition, BACKUP_FILE, CONTROL_FILE, Folder, INVENTORY_FILE};
+use super::layout::{Addition, BACKUP_FILE, CONTROL_FILE, Folder, INVENTORY_FILE, USED_BACKUP_FILE};
 use super::purge_mark::{first_kept_id, holder_created_ms};
 use super::rules::{Caller, Rules, Saved};
 use crate::disk::{Access, Barrier, Disk, File};
@@ -83,7 +83,12 @@ impl Control {
     pub async fn before_change_at(&mut self, next_id: u64) -> Result<()> {
         if self.role == Role::FinishedBackup {
             // It is about to hold what exists nowhere else, so no backup may overwrite it again.
-            self.disk.remove(&self.directory.join(BACKUP_FILE)).await?;
+            let (marker, used) = (self.directory.join(BACKUP_FILE), self.directory.join(USED_BACKUP_FILE));
+            // Another partition may have been first.
+            self.disk
+                .rename(&marker, &used)
+                .await
+                .or_else(|error| if error.is_missing_file() { Ok(()) } else { Err(error) })?;
             self.disk.sync_directory(&self.directory).await?;
             self.role = Role::Original;
         }

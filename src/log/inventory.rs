@@ -6,6 +6,7 @@ use super::rules::Saved;
 use super::scan::{IndexFile, Scanner};
 use crate::error::Result;
 use crate::format::waltz::inventory::End;
+use crate::ids::PartitionId;
 
 /// The end of a log whose segments start at `first_ids`, unless it has none.
 pub(super) fn end_of(mut first_ids: impl DoubleEndedIterator<Item = u64>, next_id: u64) -> Option<End> {
@@ -40,11 +41,32 @@ impl Found {
     /// The ids that the log is known to have held after its present end, leaving out those before
     /// `first_id`. If its writer was killed, more may have followed them.
     pub fn lost_ids(self, saved: &Saved, first_id: u64) -> Option<Range<u64>> {
+        self.shortfall(saved, first_id)
+            .filter(|_| !saved.expected_end().is_some_and(|end| self.is_truncation_of(end)))
+    }
+
+    /// Logs what [`lost_ids`](Self::lost_ids) cannot say: that a loss may be larger, or that it was taken for none.
+    pub fn warn_of_doubt(self, saved: &Saved, first_id: u64, partition: PartitionId) {
+        let (Some(end), Some(ids)) = (saved.expected_end(), self.shortfall(saved, first_id)) else { return };
+        let (partition, first, last) = (partition.0, ids.start, ids.end - 1);
+        if self.is_truncation_of(end) {
+            let cause = "either Waltz has truncated it, or an older copy has replaced its files";
+            tracing::warn!(partition, first, last, cause, "the partition no longer has its last records");
+        } else if end.is_growing {
+            tracing::warn!(
+                partition,
+                first,
+                "the partition was never closed, so any number of records may be lost after those that are named"
+            );
+        }
+    }
+
+    /// As [`lost_ids`](Self::lost_ids), but with those that Waltz may have truncated.
+    pub fn shortfall(self, saved: &Saved, first_id: u64) -> Option<Range<u64>> {
         let (end, from) = (saved.expected_end()?, self.next_id.max(first_id));
         let lacks_growing_segment = end.is_growing
             && self.last_segment.is_none_or(|last| last < end.last_segment && self.next_id <= end.next_id);
-        ((from < end.next_id || lacks_growing_segment) && !self.is_truncation_of(end))
-            .then(|| from..end.next_id.max(from + 1))
+        (from < end.next_id || lacks_growing_segment).then(|| from..end.next_id.max(from + 1))
     }
 
     /// Whether Waltz, which knows no inventory, may have truncated the log. It shortens a segment and its

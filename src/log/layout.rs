@@ -21,6 +21,8 @@ pub(crate) const IDENTITY_FILE: &str = "galop-identity.pem";
 pub(crate) const CERTIFICATE_FILE: &str = "galop-certificate.pem";
 /// Marks a store as a backup that may be overwritten. Between backups it holds each partition's next id.
 pub(super) const BACKUP_FILE: &str = "galop.backup";
+/// What that file is renamed to once the backup is written to. It still tells which records came from the source.
+pub(super) const USED_BACKUP_FILE: &str = "galop.backup.used";
 
 /// The name of journal number `index`.
 pub(super) fn journal_name(index: u32) -> String {

@@ -76,6 +76,7 @@ impl Loan {
         let (end_id, offset) = (segment.end_id.get(), segment.end_offset.get());
         let file =
             segment.files.disk.open(&segment.files.folder.data_path(segment.first_id), Access::Write).await?;
+        file.watch_name();
         let anchor = anchor(&file, offset).await?.ok_or_else(|| {
             Error::damaged(file.path(), offset, None, "the file ends before its last record")
         })?;

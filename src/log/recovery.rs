@@ -71,7 +71,9 @@ pub(super) async fn recover(files: &Rc<Files>, saved: &Saved) -> Result<Recovere
 /// For a partition that has no segment, be it new or lost.
 async fn recover_empty(files: &Rc<Files>, saved: &Saved) -> Result<Recovered> {
     let (Files { disk, folder, .. }, first_id) = (&**files, saved.side.first_id);
-    let lost = Found::without_segment(first_id).lost_ids(saved, first_id);
+    let found = Found::without_segment(first_id);
+    found.warn_of_doubt(saved, first_id, folder.partition);
+    let lost = found.lost_ids(saved, first_id);
     let damage = match disk.check_link(&folder.path).await {
         Err(error) if error.is_damage() => Some(error),
         result => result.map(|()| lost.clone().map(|ids| gap(folder.data_path(first_id), ids)))?,
@@ -96,6 +98,7 @@ async fn recover_last(files: &Rc<Files>, listed: &Listed, saved: &Saved) -> Resu
         })
     };
     let loss = |found: Found| {
+        found.warn_of_doubt(saved, saved.side.first_id, folder.partition);
         let ids = found.lost_ids(saved, saved.side.first_id)?;
         segment.end_id.set(ids.end);
         Some(gap(path.clone(), ids))

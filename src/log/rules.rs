@@ -129,7 +129,9 @@ impl Rules {
         if !slot.is_assigned() {
             return self.refuse(Refusal::Unassigned);
         }
-        if let Some(session) = caller.session()
+        // An offline request answers to the control file's session alone. A server that keeps trying an
+        // unavailable partition raises the fence past that, and must not lock out the partition's recovery.
+        if let Caller::Session(session) = caller
             && let Some(fence) = self.saved.fence().filter(|&fence| session < Some(fence))
         {
             return Err(Error::Fenced { partition: self.partition, fence });

@@ -12,7 +12,7 @@ use crate::read_all;
 /// The segments and indexes, without the creation times in their headers.
 fn segments(store: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let mut files = files(store);
-    files.retain(|path, _| path.extension().unwrap() != "ctl");
+    files.retain(|path, _| path.extension().is_some_and(|kind| kind == "seg" || kind == "idx"));
     files.values_mut().for_each(|bytes| bytes[4..12].fill(0));
     files
 }

@@ -191,3 +191,27 @@ fn a_node_keeps_its_directory_to_itself_and_its_certificate_through_a_restore() 
     assert_eq!([mode(&store), mode(&copy), mode(&copy.join("galop-identity.pem"))], [0o700, 0o700, 0o600]);
     assert_eq!(certificate(&copy), original);
 }
+
+#[test]
+fn a_writer_whose_live_file_is_deleted_acknowledges_no_more() {
+    for (format, file) in FORMATS
+        .into_iter()
+        .zip(["0/0000000000000000000.seg", "0/seg_0", "000004.log"])
+        .chain([("waltz", "galop-0.journal")])
+    {
+        let store = scratch();
+        let mut writer = galop("append", store.path(), &["--format", format, "--acks"]).start();
+        let (mut input, mut acks) =
+            (writer.0.stdin.take().unwrap(), BufReader::new(writer.0.stdout.take().unwrap()).lines());
+        for _ in 0..20 {
+            writeln!(input, "kept").unwrap();
+            acks.next().unwrap().unwrap();
+        }
+        fs::remove_file(store.path().join(file)).unwrap();
+        // A writer looks at its file five times a second.
+        std::thread::sleep(Duration::from_millis(300));
+        writeln!(input, "refused").unwrap();
+        assert!(acks.next().is_none(), "{format}");
+        assert_eq!(writer.0.wait().unwrap().code(), Some(1), "{format}");
+    }
+}

@@ -87,10 +87,10 @@ impl Copier<'_> {
             doubt.clone().map_or(Ok(()), Err)?;
             self.check_source(agreed, end, held.end).await?;
         }
-        if !is_deleted {
-            let dropped_from = comparison.differs_at.unwrap_or(end.max(shared_start));
-            self.account_for(held.start..first.min(held.end), dropped_from..held.end).await?;
-        }
+        // A deletion needs evidence like any truncation: a node that has started on an empty disk looks the same.
+        let dropped_from = comparison.differs_at.unwrap_or(end.max(shared_start));
+        let is_overwritten = comparison.differs_at.is_some();
+        self.account_for(held.start..first.min(held.end), dropped_from..held.end, is_overwritten).await?;
 
         self.has_changed |= is_restarted || (first, agreed, end) != (held.start, held.end, held.end);
         if is_restarted {
@@ -173,8 +173,14 @@ impl Copier<'_> {
     }
 
     /// The copy is about to lose the records `purged` and `truncated`. Unless the source shows that it
-    /// removed them on purpose, they are set aside or the backup is refused.
-    async fn account_for(&mut self, purged: Range<u64>, truncated: Range<u64>) -> Result<()> {
+    /// removed them on purpose, they are set aside or the backup is refused. If `is_overwritten`, the source
+    /// has other records in place of the truncated ones.
+    async fn account_for(
+        &mut self,
+        purged: Range<u64>,
+        truncated: Range<u64>,
+        is_overwritten: bool,
+    ) -> Result<()> {
         if purged.is_empty() && truncated.is_empty() {
             return Ok(());
         }
@@ -183,7 +189,9 @@ impl Copier<'_> {
         let (now, then) = (self.source.saved, self.copy.1);
         let has_lost = now.inventory.history.losses != then.inventory.history.losses;
         let is_truncation = !has_lost && has_truncated(&now, &then, truncated.start);
-        for (ids, is_on_purpose) in [(purged, !has_lost), (truncated, is_truncation)] {
+        for (ids, is_on_purpose, is_restorable) in
+            [(purged, !has_lost, false), (truncated, is_truncation, !is_overwritten)]
+        {
             if ids.is_empty() || is_on_purpose {
                 continue;
             }
@@ -192,9 +200,13 @@ impl Copier<'_> {
                     true => "a repair of the source has given up records since the last backup",
                     false => "nothing shows that the source was truncated on purpose",
                 };
+                let remedy = match is_restorable && now.slots.current.is_assigned() {
+                    true => "restore them with `galop repair DIR --from-backup`",
+                    false => "keep this backup as it is, or use it in place of the source",
+                };
                 let cause = format!(
-                    "the backup has records {} to {} of partition {}, which the source lacks, and {reason}; restore \
-                     them with `galop repair DIR --from-backup`, or go on with `--set-aside`",
+                    "the backup has records {} to {} of partition {}, which the source lacks, and {reason}; \
+                     {remedy}, or go on with `--set-aside`",
                     ids.start,
                     ids.end - 1,
                     self.target.id()

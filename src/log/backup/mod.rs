@@ -133,7 +133,10 @@ impl<'a> Backup<'a> {
             });
         }
         for name in [IDENTITY_FILE, CERTIFICATE_FILE] {
-            copy_file(disk, &self.directory.join(name), &copy_disk, &destination.join(name)).await?;
+            // A source that has lost its records may have lost its identity too, and made itself a new one.
+            if refusal.is_ok() || copy_disk.stat(&destination.join(name)).await?.is_none() {
+                copy_file(disk, &self.directory.join(name), &copy_disk, &destination.join(name)).await?;
+            }
         }
         if let Some(ends) = ends.into_iter().collect::<Option<Vec<_>>>() {
             mark_finished(&copy_disk, destination, ends).await?;
@@ -177,7 +180,7 @@ async fn claim(disk: &Disk, source: &Path, destination: &Path) -> Result<()> {
 }
 
 /// Where each partition ended when the last backup finished, if it did.
-async fn read_ends(disk: &Disk, marker: &Path) -> Result<Vec<u64>> {
+pub(super) async fn read_ends(disk: &Disk, marker: &Path) -> Result<Vec<u64>> {
     let text = disk.read_file(marker, 2 << 20).await?;
     let ends = String::from_utf8_lossy(&text).lines().map(str::parse).collect::<Result<_, _>>();
     ends.map_err(|_| Error::damaged(marker, 0, None, "it is not a list of ids; empty the file to go on"))

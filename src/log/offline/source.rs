@@ -225,8 +225,8 @@ impl Source {
 
     /// The ids from `first_id` on that the inventory says have followed what was `found`.
     pub async fn lost_end(&self, found: Found, first_id: u64) -> Result<Option<Range<u64>>> {
-        let (Some(lost), Some(store), None) =
-            (found.lost_ids(&self.saved, first_id), &self.store, self.segment)
+        let (Some(_), Some(store), None) =
+            (found.shortfall(&self.saved, first_id), &self.store, self.segment)
         else {
             return Ok(None);
         };
@@ -242,7 +242,11 @@ impl Source {
                 Err(error) if error.is_damage() || error.is_missing_file() => false,
                 Err(error) => return Err(error),
             };
-        Ok((!has_changed).then_some(lost))
+        if has_changed {
+            return Ok(None);
+        }
+        found.warn_of_doubt(&self.saved, first_id, self.folder.partition);
+        Ok(found.lost_ids(&self.saved, first_id))
     }
 
     async fn list_once(&self) -> Result<(u64, Vec<Link>)> {

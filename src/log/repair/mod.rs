@@ -232,7 +232,7 @@ impl<'a> Repair<'a> {
         let mut replica = backup.or(self.source.take().map(Replica::Fetcher));
         let (disk, _lock, files) = control::mend(disk, directory, apply, &mut steps).await?;
         replica.iter().try_for_each(|replica| replica.check_key(files.header.key))?;
-        let mut lossy_journals = Vec::new();
+        let (mut lossy_journals, mut waiting_journals) = (Vec::new(), Vec::new());
         for path in replay::list(&disk, directory).await?.0 {
             if apply {
                 replay::wait_for_writer(&disk, &path).await?;
@@ -243,6 +243,12 @@ impl<'a> Repair<'a> {
             if leftover.lacking().next().is_some() {
                 steps.push(RepairStep::Replay { path: path.clone() });
             }
+            // Its records may follow those that are about to be restored.
+            if apply && replica.is_some() && leftover.damage.is_none() && !leftover.stale.is_empty() {
+                leftover.apply(&disk).await?;
+                waiting_journals.push(path);
+                continue;
+            }
             steps.extend(leftover.loss().map(|cause| RepairStep::SetAsideJournal { path, cause }));
             lossy_journals.extend(leftover.damage.clone().map(|cause| (leftover.share, cause)));
             if apply {
@@ -250,7 +256,8 @@ impl<'a> Repair<'a> {
                 leftover.retire(&disk).await?;
             }
         }
-        let scope = Scope::store(directory, files.clone()).with_leftovers(&disk).await?;
+        let scope = Scope::store(directory, files.clone());
+        let scope = if apply { scope } else { scope.with_leftovers(&disk).await? };
         let (is_unfinished, mut ends) = (files.unfinished_backup(directory).is_some(), Vec::new());
         for partition in scope.partitions.clone().map(PartitionId) {
             let journal_damage = lossy_journals.iter().find(|(share, _)| share.includes(partition.0));
@@ -267,6 +274,13 @@ impl<'a> Repair<'a> {
             if is_unfinished && apply {
                 ends.push(summarise(&mut mender.source).await?.next_id.0);
             }
+        }
+        for path in waiting_journals {
+            let Some(leftover) = Leftover::examine(&disk, directory, &files, &path).await? else { continue };
+            steps.extend(leftover.lacking().next().map(|_| RepairStep::Replay { path: path.clone() }));
+            steps.extend(leftover.loss().map(|cause| RepairStep::SetAsideJournal { path, cause }));
+            leftover.apply(&disk).await?;
+            leftover.retire(&disk).await?;
         }
         if is_unfinished {
             if apply {

@@ -11,6 +11,8 @@ use crate::error::{Error, Result};
 use crate::format::waltz::inventory::History;
 use crate::ids::{PartitionId, TransactionId};
 use crate::log::Record;
+use crate::log::backup::read_ends;
+use crate::log::layout::{BACKUP_FILE, USED_BACKUP_FILE};
 use crate::log::offline::{Cursor, Scope};
 
 /// A backup is read in steps of about this size.
@@ -20,16 +22,26 @@ pub(super) type Fetcher<'a> = Box<dyn FnMut(PartitionId, Range<TransactionId>) -
 
 pub(super) enum Replica<'a> {
     Fetcher(Fetcher<'a>),
-    Backup { disk: Disk, path: PathBuf, scope: Box<Scope> },
+    Backup {
+        disk: Disk,
+        path: PathBuf,
+        scope: Box<Scope>,
+        /// Where each partition ended when the backup was made. Any later records were never the store's.
+        ends: Vec<u64>,
+    },
 }
 
 impl Replica<'_> {
     pub async fn open_backup(disk: &Disk, path: &Path) -> Result<Self> {
-        Ok(Self::Backup {
-            disk: disk.clone(),
-            path: path.to_owned(),
-            scope: Scope::open(disk, path).await?.into(),
-        })
+        let scope = Scope::open(disk, path).await?.into();
+        // A plain copy of the directory has neither file.
+        let mut ends = Vec::new();
+        for marker in [USED_BACKUP_FILE, BACKUP_FILE].map(|name| path.join(name)) {
+            if disk.stat(&marker).await?.is_some() {
+                ends = read_ends(disk, &marker).await?;
+            }
+        }
+        Ok(Self::Backup { disk: disk.clone(), path: path.to_owned(), scope, ends })
     }
 
     pub fn check_key(&self, key: Uuid) -> Result<()> {
@@ -53,10 +65,11 @@ impl Replica<'_> {
     pub async fn fetch(&mut self, partition: PartitionId, ids: Range<u64>) -> Result<Vec<Record>> {
         let mut records = match self {
             Self::Fetcher(fetch) => fetch(partition, transaction_ids(&ids))?,
-            Self::Backup { disk, scope, .. } => {
+            Self::Backup { disk, scope, ends, .. } => {
+                let end = ends.get(partition.0 as usize).map_or(ids.end, |&end| end.min(ids.end));
                 let mut cursor = Cursor::new(scope.source(disk.clone(), partition)?, Some(ids.start));
                 let (mut records, mut size_bytes) = (Vec::new(), 0);
-                while size_bytes < FETCH_BYTES && (records.len() as u64) < ids.end - ids.start {
+                while size_bytes < FETCH_BYTES && ids.start + (records.len() as u64) < end {
                     match cursor.next().await {
                         Some(Ok(record)) => {
                             size_bytes += record.stored_bytes();

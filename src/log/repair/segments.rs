@@ -165,9 +165,19 @@ impl Mender<'_, '_> {
         let (first_id, path) = (listed.first_id, folder.data_path(listed.first_id));
         let found = SegmentHeader::decode(&disk.read_file(&path, HEADER_BYTES as usize).await?);
         let is_foreign = found.as_ref().is_ok_and(|found| is_another_key(found.key, folder.key));
-        let is_moved = found
-            .is_ok_and(|found| found.key == folder.key && found.partition != folder.partition)
-            && survey.index.is_some();
+        let other = found.ok().filter(|found| found.key == folder.key && found.partition != folder.partition);
+        let is_moved = other.is_some() && survey.index.is_some();
+        // One flipped bit cannot make both headers name the same other partition.
+        if let Some(other) = other.filter(|_| listed.index.is_some() && self.replica.is_none()) {
+            let index = disk.read_file(&folder.index_path(first_id), HEADER_BYTES as usize).await?;
+            if SegmentHeader::decode(&index).is_ok_and(|index| index.partition == other.partition) {
+                let cause = format!(
+                    "it is a segment of partition {}; move it back there with its index, or out of the store",
+                    other.partition
+                );
+                return Err(Error::Mismatch { path, cause });
+            }
+        }
         if is_foreign || is_moved || listed.data.as_ref().is_some_and(|data| data.size_bytes < HEADER_BYTES) {
             survey.damage = vec![(cause, 0, first_id..survey.end_id.max(first_id + 1))];
             return Ok(());

@@ -9,10 +9,10 @@ use crate::disk::sim::Crash;
 use crate::log::{Backup, BackupReport, Repair, RepairStep};
 use crate::{Error, SessionId, TransactionId};
 
-const COPY: &str = "/copy";
+pub(super) const COPY: &str = "/copy";
 
 /// Ten records to a segment.
-fn small() -> Options {
+pub(super) fn small() -> Options {
     options().segment_bytes(1100)
 }
 
@@ -20,27 +20,27 @@ fn remove_segments(sim: &SimDisk, first_ids: &[u64]) {
     first_ids.iter().flat_map(|&id| [segment(id), index(id)]).for_each(|path| sim.put(path, None));
 }
 
-fn change(sim: &SimDisk, work: impl AsyncFnOnce(Partition)) {
+pub(super) fn change(sim: &SimDisk, work: impl AsyncFnOnce(Partition)) {
     live(sim, &small(), async |store, log| {
         work(log).await;
         store.close().await.unwrap();
     });
 }
 
-fn back_up(sim: &SimDisk, may_set_aside: bool) -> Result<BackupReport> {
+pub(super) fn back_up(sim: &SimDisk, may_set_aside: bool) -> Result<BackupReport> {
     let backup = Backup::new(DIRECTORY, COPY).set_aside(may_set_aside);
     simulate(sim, async |engine| backup.run_on(&sim.disk(), Options::new().engine(engine)).await)
 }
 
-fn repair(sim: &SimDisk, repair: Repair<'_>) -> Result<Vec<RepairStep>> {
+pub(super) fn repair(sim: &SimDisk, repair: Repair<'_>) -> Result<Vec<RepairStep>> {
     block_on(repair.run(&sim.disk(), true))
 }
 
-fn restore(sim: &SimDisk) -> Result<Vec<RepairStep>> {
+pub(super) fn restore(sim: &SimDisk) -> Result<Vec<RepairStep>> {
     repair(sim, Repair::new(DIRECTORY).backup(COPY))
 }
 
-fn ids(sim: &SimDisk) -> Vec<u64> {
+pub(super) fn ids(sim: &SimDisk) -> Vec<u64> {
     let id = |record: Record| {
         assert_eq!(record.data, payload(record.id.0));
         record.id.0
@@ -49,7 +49,7 @@ fn ids(sim: &SimDisk) -> Vec<u64> {
     read_offline(sim, 0).unwrap().into_iter().map(|record| id(record.unwrap())).collect()
 }
 
-fn copied_segments(sim: &SimDisk) -> Vec<(PathBuf, Vec<u8>)> {
+pub(super) fn copied_segments(sim: &SimDisk) -> Vec<(PathBuf, Vec<u8>)> {
     sim.files().into_iter().filter(|(path, _)| path.starts_with("/copy/0")).collect()
 }
 

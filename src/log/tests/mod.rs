@@ -8,6 +8,8 @@ mod losses;
 mod model;
 mod oracle;
 mod repairs;
+mod replays;
+mod restores;
 
 use std::path::{Path, PathBuf};
 
