@@ -199,7 +199,29 @@ pub enum Error {
         address: String,
         /// The node's words. The protocol has no error codes.
         message: String,
+        /// What those words mean, whether they are galop's or Waltz's.
+        kind: RemoteKind,
     },
+}
+
+/// Why a node answered with a failure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RemoteKind {
+    /// A newer session has taken over the partition.
+    #[non_exhaustive]
+    Fenced {
+        /// The highest session that the node has seen.
+        fence: SessionId,
+    },
+    /// The append's ids do not continue the log.
+    #[non_exhaustive]
+    OutOfOrder {
+        /// The id that would. Waltz does not tell it.
+        expected: Option<TransactionId>,
+    },
+    /// Any other cause, which only the message tells. A later release may give it a kind of its own.
+    Other,
 }
 
 /// Why a partition refused a request.

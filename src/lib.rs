@@ -89,7 +89,7 @@ mod wire;
 
 pub use bytes::Bytes;
 pub use commit::{Payload, Pending};
-pub use error::{Damage, Error, Refusal, Result};
+pub use error::{Damage, Error, Refusal, RemoteKind, Result};
 pub use ids::{
     LogNumber, PartitionId, Recid, RegionId, RequestId, Sequence, SessionId, TableId, TransactionId,
 };

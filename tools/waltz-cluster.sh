@@ -177,9 +177,13 @@ keep_loading() {
 
 is_idle() { [ -z "${pids[client]:-}" ]; }
 
+# admin NODE ARGUMENT...
+admin() {
+    "$galop" admin "${@:2}" --node "127.0.0.1:$(($(port_of "$1") + 1))" --key "$key" --partitions "$partitions" "${tls[@]}"
+}
+
 records_on() {
-    "$galop" admin list --node "127.0.0.1:$(($(port_of "$1") + 1))" --key "$key" --partitions "$partitions" \
-        "${tls[@]}" | awk 'NR > 1 && $NF != "-" { sum += $NF + 1 } END { print sum + 0 }'
+    admin "$1" list 2>>list.log | awk 'NR > 1 && $NF != "-" { sum += $NF + 1 } END { print sum + 0 }'
 }
 
 holds() { (($(records_on "$1") >= $2)); }
@@ -205,6 +209,36 @@ take_down() {
 bring_up() {
     start_nodes "$@"
     progress 0 1 2
+}
+
+# A Java node does not tell its fence, so there the wait ends at once.
+is_fence_past_session() { [[ ${kinds[0]} = java || $(admin 0 list 2>&1) = *"partition 0 has its fence"* ]]; }
+
+# Each new server starts a new session, which raises the fence of the partition that refuses it.
+recover_offline() {
+    admin 0 set 0 --available false >>recover.log
+    is_loading=false
+    await "the validating client to end" is_idle
+    stop server TERM
+    start_server
+    is_loading=true
+    progress 1 2
+    await "the server to try node 0" is_fence_past_session
+    admin 0 copy 0 --from "127.0.0.1:$(($(port_of 1) + 1))" >>recover.log 2>&1 || fail "the offline recovery was refused"
+    admin 0 set 0 --available true >>recover.log
+    progress 0 1 2
+}
+
+# The server sends twenty records at a time to a replica that is behind, whatever their size.
+catch_up_on_large_records() {
+    local count=48
+    stop node0 TERM
+    timeout --foreground "$patience" "${java[@]}" com.wepay.waltz.tools.performance.PerformanceCli test-producers \
+        --cli-config-path tools.yml --txn-size 4000000 --num-thread 1 --txn-per-thread "$count" --interval 100 \
+        --num-active-partitions 1 --mount_from_latest >large.log 2>&1 || fail "the large records were not committed"
+    committed=$((committed + count))
+    start_nodes 0
+    await "node 0 to catch up on large records" holds 0 "$committed"
 }
 
 compare_replicas() {
@@ -244,8 +278,12 @@ faults() {
         say "swapping node 2 to ${kinds[2]} after SIG$signal"
         bring_up 2
     done
+    say "recovering partition 0 of node 0 offline, while the server keeps trying it"
+    recover_offline
     is_loading=false
     await "the validating client to end" is_idle
+    say "letting node 0 catch up on records of 4 MB"
+    catch_up_on_large_records
 
     # A new server has nothing cached, so this read comes from the nodes.
     say "reading all $committed transactions through a new server"

@@ -1,5 +1,6 @@
 //! The admin port.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -66,8 +67,7 @@ impl AdminClient {
             self.0.call(Target::default(), Request::Admin(AdminRequest::Assigned), pick).await?;
         assigned.sort();
         // The metrics are the one place that tells a max id without fencing anyone.
-        let metrics: Value = serde_json::from_str(&self.metrics().await?)
-            .map_err(|cause| self.0.wrong(format!("the metrics are not JSON: {cause}")))?;
+        let metrics = self.parsed_metrics().await?;
         let state = |(id, available)| {
             let gauge =
                 |name| metrics["gauges"][format!("waltz-storage.partition-{id}.{name}")]["value"].as_i64();
@@ -90,6 +90,25 @@ impl AdminClient {
             })
         };
         assigned.into_iter().map(state).collect()
+    }
+
+    /// The highest session that each assigned partition has seen, if it has seen any. Waltz tells of none.
+    pub async fn fences(&self) -> Result<BTreeMap<PartitionId, SessionId>> {
+        let fence = |(name, gauge): (&String, &Value)| {
+            let id = name.strip_prefix("waltz-storage.partition-")?.strip_suffix(".fence")?.parse().ok()?;
+            Some((PartitionId(id), SessionId(gauge["value"].as_u64()?)))
+        };
+        Ok(self.parsed_metrics().await?["gauges"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter_map(fence)
+            .collect())
+    }
+
+    async fn parsed_metrics(&self) -> Result<Value> {
+        serde_json::from_str(&self.metrics().await?)
+            .map_err(|cause| self.0.wrong(format!("the metrics are not JSON: {cause}")))
     }
 
     /// Makes the partitions take requests, with any records that their files hold.

@@ -186,7 +186,7 @@ impl Shared {
         drop(state);
         match (waiter, answer) {
             (waiter, Answer::Failure(message)) => {
-                waiter.fail(Error::Remote { address: self.address.clone(), message })
+                waiter.fail(super::failure::remote(self.address.clone(), message))
             }
             (Waiter::Success(reply), Answer::Success) => reply.send(Ok(())),
             (Waiter::Success(reply), _) => reply.send(Err(self.broken(unexpected()))),

@@ -23,6 +23,7 @@
 mod admin;
 mod connection;
 mod copy;
+mod failure;
 mod options;
 mod session;
 

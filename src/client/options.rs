@@ -131,7 +131,7 @@ impl Options {
         let opened = tokio::time::timeout(self.timeout, self.handshake(port, &address, tls)).await;
         match opened.unwrap_or_else(|_| Err(timed_out(self.timeout))) {
             Ok((link, Answer::Success)) => Ok(Connection::start(link, port, address, self, engine)),
-            Ok((_, Answer::Failure(message))) => Err(Error::Remote { address, message }),
+            Ok((_, Answer::Failure(message))) => Err(super::failure::remote(address, message)),
             Ok(_) => {
                 Err(Error::network("connect to", address, io::Error::other("the open got a wrong reply")))
             }

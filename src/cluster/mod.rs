@@ -63,7 +63,10 @@ impl Cluster {
     /// # Errors
     /// [`Error::Network`] if ZooKeeper is out of reach, and [`Error::InvalidInput`] if `servers` is malformed.
     pub async fn connect(servers: &str, root: &str, timeout: Duration) -> Result<Self> {
-        let connecting = zookeeper_client::Client::connector().with_session_timeout(timeout).connect(servers);
+        // The ZooKeeper that Waltz ships knows none of the later requests.
+        let connector = zookeeper_client::Client::connector().with_server_version(3, 4, 0);
+        let tidied = tidy(servers);
+        let connecting = connector.with_session_timeout(timeout).connect(&tidied);
         let client = within(servers, timeout, connecting).await?.map_err(|cause| failed(servers, cause))?;
         Ok(Self { client, servers: servers.to_owned(), root: root.trim_end_matches('/').to_owned(), timeout })
     }
@@ -137,23 +140,31 @@ impl Cluster {
                 (new.admin_ports != old.admin_ports).then(|| znode::encode_table(&new.admin_ports)),
             ),
         ];
-        // Taken and released within the transaction, the lock excludes Waltz's tool and cannot be left behind.
         let mut transaction = self.client.new_multi_writer();
-        transaction.add_create(
-            &self.path(LOCK),
-            &[],
-            &CreateMode::Ephemeral.with_acls(Acls::anyone_all()),
-        )?;
         for ((name, value), version) in values.into_iter().zip(versions) {
             match value {
                 Some(value) => transaction.add_set_data(&self.path(name), &value, Some(version))?,
                 None => transaction.add_check_version(&self.path(name), version)?,
             }
         }
-        transaction.add_delete(&self.path(LOCK), None)?;
-        match transaction.commit().await.map_err(zookeeper_client::Error::from) {
+        // The lock excludes Waltz's tool. Within a transaction, the client would create it in a way that
+        // ZooKeeper 3.4 does not know.
+        let path = self.path(LOCK);
+        let lock = match self
+            .client
+            .create(&path, &[], &CreateMode::Ephemeral.with_acls(Acls::anyone_all()))
+            .await
+        {
+            Err(NodeExists) => return Ok(false),
+            created => created.map(|_| Lock { client: &self.client, path: &path })?,
+        };
+        let committed = transaction.commit().await.map_err(zookeeper_client::Error::from);
+        drop(lock);
+        // Requests are served in order, so after this one the lock is gone. If it fails, the session's end frees it.
+        let _ = self.client.check_stat(&path).await;
+        match committed {
             Ok(_) => Ok(true),
-            Err(BadVersion | NodeExists) => Ok(false),
+            Err(BadVersion) => Ok(false),
             Err(cause) => Err(cause),
         }
     }
@@ -178,6 +189,26 @@ impl Cluster {
     fn path(&self, name: &str) -> String {
         format!("{}/{name}", self.root)
     }
+}
+
+/// Releases the lock on edits, also when its edit is dropped half way.
+struct Lock<'a> {
+    client: &'a zookeeper_client::Client,
+    path: &'a str,
+}
+
+impl Drop for Lock<'_> {
+    fn drop(&mut self) {
+        // The client sends a request when it is made, whether or not anyone awaits the answer.
+        drop(self.client.delete(self.path, None));
+    }
+}
+
+/// A connect string without the spaces and empty entries that Java's client passes over.
+fn tidy(servers: &str) -> String {
+    let (list, chroot) = servers.split_at(servers.find('/').unwrap_or(servers.len()));
+    let hosts: Vec<_> = list.split(',').map(str::trim).filter(|host| !host.is_empty()).collect();
+    hosts.join(",") + chroot.trim_end()
 }
 
 type ZooKeeperResult<T> = Result<T, zookeeper_client::Error>;

@@ -14,7 +14,7 @@ use x509_parser::parse_x509_certificate;
 use x509_parser::public_key::PublicKey;
 
 use super::tls::provider;
-use super::version1::Version1;
+use super::unusual::Unusual;
 use crate::error::{Error, Result};
 
 const FILE_LIMIT_BYTES: u64 = 16 << 20;
@@ -44,10 +44,10 @@ impl Identity {
         let key = chain.first().and_then(|certificate| with_public_point(&key, certificate)).unwrap_or(key);
         let key = provider().key_provider.load_private_key(key);
         let key =
-            key.map_err(|_| "its key must be RSA of 2048 bits or more, ECDSA P-256 or P-384, or Ed25519")?;
+            key.map_err(|_| "its key must be RSA of 2048 to 4096 bits, ECDSA P-256 or P-384, or Ed25519")?;
         let key = CertifiedKey::new(chain, key);
-        let matches = match key.cert.first().and_then(Version1::parse) {
-            Some(old) => key.key.public_key() == Some(old.key()),
+        let matches = match key.cert.first().and_then(Unusual::parse) {
+            Some(unusual) => key.key.public_key() == Some(unusual.key()),
             None => key.keys_match().is_ok(),
         };
         if !matches {

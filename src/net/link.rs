@@ -132,6 +132,17 @@ impl Link {
         }
     }
 
+    /// The length of the next body, if its header has arrived.
+    pub fn next_frame_bytes(&mut self, magic: u8, limit_bytes: usize) -> Result<Option<usize>, Malformed> {
+        loop {
+            match frame::body_bytes(&self.input, magic, limit_bytes)? {
+                // An empty body is a keep-alive.
+                Some(0) => self.input.advance(frame::HEADER_BYTES),
+                size_bytes => return Ok(size_bytes),
+            }
+        }
+    }
+
     /// The next body, if all of it has arrived. Else `check` sees its start and its length.
     pub fn take_frame(
         &mut self,
@@ -139,22 +150,17 @@ impl Link {
         limit_bytes: usize,
         check: impl FnOnce(&[u8], usize) -> Result<(), Malformed>,
     ) -> Result<Option<Bytes>, Malformed> {
-        while let Some(size_bytes) = frame::body_bytes(&self.input, magic, limit_bytes)? {
-            let arrived = &self.input[frame::HEADER_BYTES..];
-            if arrived.len() < size_bytes {
-                return check(arrived, size_bytes).map(|()| None);
-            }
-            self.input.advance(frame::HEADER_BYTES);
-            // An empty body is a keep-alive.
-            if size_bytes > 0 {
-                let body = self.input.split_to(size_bytes).freeze();
-                if size_bytes > KEPT_BYTES {
-                    self.input = BytesMut::from(&self.input[..]);
-                }
-                return Ok(Some(body));
-            }
+        let Some(size_bytes) = self.next_frame_bytes(magic, limit_bytes)? else { return Ok(None) };
+        let arrived = &self.input[frame::HEADER_BYTES..];
+        if arrived.len() < size_bytes {
+            return check(arrived, size_bytes).map(|()| None);
         }
-        Ok(None)
+        self.input.advance(frame::HEADER_BYTES);
+        let body = self.input.split_to(size_bytes).freeze();
+        if size_bytes > KEPT_BYTES {
+            self.input = BytesMut::from(&self.input[..]);
+        }
+        Ok(Some(body))
     }
 
     /// Reads more input and says how much. The end of the stream is [`io::ErrorKind::UnexpectedEof`].

@@ -1,9 +1,10 @@
 //! What the node and the client share: key stores, TLS settings, and frames over a socket.
 
+mod algorithms;
 mod keys;
 mod link;
 pub(crate) mod tls;
-mod version1;
+mod unusual;
 
 pub use keys::{Identity, TrustStore};
 pub(crate) use link::{Link, Socket};

@@ -13,11 +13,13 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::SingleCertAndKey;
 use rustls::{
-    ClientConfig, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig, SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig,
+    SignatureScheme,
 };
 
+use super::algorithms::{weak_key, weak_signature, with_p521};
 use super::keys::{Identity, TrustStore};
-use super::version1::Version1;
+use super::unusual::Unusual;
 use crate::error::{Error, Result};
 
 pub(super) fn provider() -> Arc<CryptoProvider> {
@@ -25,6 +27,7 @@ pub(super) fn provider() -> Arc<CryptoProvider> {
     let mut provider = ring::default_provider();
     // The quickest cipher first.
     provider.cipher_suites.sort_by_key(|suite| !format!("{:?}", suite.suite()).contains("AES_128"));
+    provider.signature_verification_algorithms = with_p521(provider.signature_verification_algorithms);
     Arc::new(provider)
 }
 
@@ -106,9 +109,9 @@ macro_rules! signature_checks {
             certificate: &CertificateDer<'_>,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            match (&self.trust, Version1::parse(certificate)) {
+            match (&self.trust, Unusual::parse(certificate)) {
                 (Some(_), None) => return crypto::$check(message, certificate, signature, &self.algorithms),
-                (Some(_), Some(old)) => old.check_signature(message, signature, &self.algorithms)?,
+                (Some(_), Some(unusual)) => unusual.check_signature(message, signature, &self.algorithms)?,
                 (None, _) => {}
             }
             Ok(HandshakeSignatureValid::assertion())
@@ -149,12 +152,24 @@ impl ClientCertVerifier for Verifier<Arc<dyn ClientCertVerifier>> {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        match (&self.trust, Version1::parse(certificate)) {
-            _ if self.holds(certificate) => {}
-            (Some(trust), Some(old)) => old.check_issuer(&trust.0, now, &self.algorithms)?,
-            _ => return self.chains.verify_client_cert(certificate, intermediates, now),
+        let verdict = match (&self.trust, Unusual::parse(certificate)) {
+            _ if weak_key(certificate).is_some() => {
+                Err(CertificateError::ApplicationVerificationFailure.into())
+            }
+            _ if self.holds(certificate) => Ok(()),
+            (Some(trust), Some(unusual)) => {
+                unusual.check_chain(intermediates, &trust.0, now, &self.algorithms).map_err(Into::into)
+            }
+            _ => self.chains.verify_client_cert(certificate, intermediates, now).map(drop),
+        };
+        // Java would have taken these, so the operator needs to hear why this client is refused.
+        let mut chain = std::iter::once(certificate).chain(intermediates);
+        if verdict.is_err()
+            && let Some(cause) = chain.find_map(|link| weak_key(link).or_else(|| weak_signature(link)))
+        {
+            tracing::warn!(cause, "refused a client whose certificate chain is weak; issue it a new one");
         }
-        Ok(ClientCertVerified::assertion())
+        verdict.map(|()| ClientCertVerified::assertion())
     }
 
     signature_checks!(verify_tls12_signature, verify_tls13_signature);

@@ -1,6 +1,7 @@
 //! An open connection, on a core: requests in, in order; replies out, as they are ready.
 //!
-//! Every bound here is the connection's own, so a client that never reads stalls only itself.
+//! Every bound on replies is the connection's own, so a client that never reads stalls only itself. Large
+//! requests also draw on the node's [budget](super::budget).
 
 use std::future::poll_fn;
 use std::io;
@@ -8,7 +9,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
@@ -16,10 +17,11 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::timeout;
 
+use super::budget::{Admission, Share};
 use super::front::stopped;
 use super::service::Service;
 use crate::net::Link;
-use crate::wire::{Answer, DataRequest, Encoder, Port, Request, Route};
+use crate::wire::{Answer, DataRequest, Encoder, Malformed, Port, Request, Route};
 
 /// No request is taken while so many are unanswered,
 const REQUESTS_IN_FLIGHT: usize = 4096;
@@ -43,6 +45,7 @@ pub(super) struct Connection {
     service: Arc<Service>,
     /// The request that is next, once there is room for it.
     held: Option<(Route, Request, Cost)>,
+    admission: Admission,
     in_flight: FuturesUnordered<BoxFuture<'static, (Route, Answer, Cost)>>,
     used: Cost,
     replies: Encoder,
@@ -53,14 +56,15 @@ pub(super) struct Connection {
     _place: OwnedSemaphorePermit,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 struct Cost {
     size_bytes: usize,
     read_shares: usize,
+    _share: Share,
 }
 
 impl Cost {
-    fn of(request: &Request, size_bytes: usize) -> Self {
+    fn of(request: &Request, size_bytes: usize, share: Share) -> Self {
         let read_shares = match request {
             Request::Data(DataRequest::Record(_) | DataRequest::Header(_)) => 1,
             Request::Data(DataRequest::Records(_) | DataRequest::Headers(_)) => READ_SHARES / 2,
@@ -68,7 +72,7 @@ impl Cost {
             Request::Admin(_) => READ_SHARES,
             _ => 0,
         };
-        Self { size_bytes, read_shares }
+        Self { size_bytes, read_shares, _share: share }
     }
 }
 
@@ -98,6 +102,8 @@ impl Affinity {
 enum Intake {
     NoInput,
     NoRoom,
+    /// The next frame waits for the budget, or for this connection's other requests to end.
+    NoBudget,
     TurnIsOver,
 }
 
@@ -122,6 +128,7 @@ impl Connection {
             peer,
             service,
             held: None,
+            admission: Admission::default(),
             in_flight: FuturesUnordered::new(),
             used: Cost::default(),
             replies: Encoder::new(port),
@@ -135,6 +142,7 @@ impl Connection {
     /// Carries on on another core, with whatever is in flight.
     pub fn move_to(mut self, core: usize) {
         let (socket, engine) = (self.link.detach(), self.service.store.engine().clone());
+        self.admission.stop_timer();
         self.affinity.here = core % engine.cores();
         drop(engine.spawn(core, move || self.run(socket)));
     }
@@ -144,7 +152,12 @@ impl Connection {
             self.link.attach(socket?)?;
             self.serve().await
         };
-        match served.await {
+        let served = served.await;
+        if !matches!(served, Ok(Some(_))) {
+            // Others need not wait for this connection's last replies.
+            (self.held, self.admission) = (None, Admission::default());
+        }
+        match served {
             Ok(Some(core)) => {
                 self.affinity.patience = self.affinity.patience.saturating_mul(8);
                 return self.move_to(core);
@@ -207,6 +220,7 @@ impl Connection {
             self.end(&cause);
             Intake::NoInput
         });
+        let used_bytes = self.used.size_bytes;
         while let Poll::Ready(Some((route, answer, cost))) = self.in_flight.poll_next_unpin(context) {
             self.used.size_bytes -= cost.size_bytes;
             self.used.read_shares -= cost.read_shares;
@@ -220,6 +234,7 @@ impl Connection {
         let has_replies = self.replies.queued_bytes() > 0;
         if intake == Intake::TurnIsOver
             || (intake == Intake::NoRoom && self.has_room())
+            || (intake == Intake::NoBudget && self.used.size_bytes < used_bytes)
             || (is_sent && has_replies)
         {
             Poll::Ready(Ok(Turn::Again))
@@ -247,22 +262,41 @@ impl Connection {
                 return Ok(Intake::NoRoom);
             } else if let Some((route, request, cost)) = self.held.take() {
                 self.start(route, request, cost);
+            } else if self.poll_admission(context)?.is_pending() {
+                return Ok(Intake::NoBudget);
             } else if let Some(body) =
                 self.link.take_frame(port.magic(), self.service.max_frame_bytes, check)?
             {
                 let size_bytes = body.len();
                 let (route, request) = Request::decode(port, body)?;
-                let cost = Cost::of(&request, size_bytes);
+                let cost = Cost::of(&request, size_bytes, self.admission.take());
                 self.held = Some((route, request, cost));
             } else if received_bytes >= RECEIVE_TURN_BYTES {
                 return Ok(Intake::TurnIsOver);
             } else if let Poll::Ready(size_bytes) = self.link.poll_fill(context)? {
                 received_bytes += size_bytes;
+                self.admission.stop_timer();
             } else {
+                self.admission.check_stall(context, &self.service.budget)?;
                 break;
             }
         }
         Ok(Intake::NoInput)
+    }
+
+    /// Pending while the frame whose header has arrived must wait for memory.
+    fn poll_admission(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Malformed>> {
+        let Service { budget, oversized, max_frame_bytes, .. } = &*self.service;
+        match self.link.next_frame_bytes(self.port.magic(), *max_frame_bytes) {
+            Ok(Some(size_bytes)) => {
+                self.admission.poll_room(context, budget, size_bytes, self.used.size_bytes).map(Ok)
+            }
+            Err(flaw @ Malformed::TooLarge { size_bytes, .. }) => {
+                oversized.note(size_bytes, Instant::now());
+                Poll::Ready(Err(flaw))
+            }
+            result => Poll::Ready(result.map(drop)),
+        }
     }
 
     fn start(&mut self, route: Route, request: Request, cost: Cost) {
@@ -270,6 +304,7 @@ impl Connection {
             self.affinity.note(core);
         }
         let service = self.service.clone();
+        let (size_bytes, read_shares) = (cost.size_bytes, cost.read_shares);
         let mut answering = match request {
             Request::Open { key, partitions } => {
                 let answer = service.open(key, partitions, self.peer);
@@ -290,8 +325,8 @@ impl Connection {
         match answering.as_mut().now_or_never() {
             Some((route, answer, _)) => self.replies.push(route, answer),
             None => {
-                self.used.size_bytes += cost.size_bytes;
-                self.used.read_shares += cost.read_shares;
+                self.used.size_bytes += size_bytes;
+                self.used.read_shares += read_shares;
                 self.in_flight.push(answering);
             }
         }

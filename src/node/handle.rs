@@ -2,13 +2,14 @@
 
 use std::fmt;
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use socket2::{Domain, Socket, Type};
 use tokio::sync::watch;
 
+use super::budget::Budget;
 use super::certificate;
 use super::front::{Front, Purpose};
 use super::metrics::{Commits, Metrics};
@@ -17,7 +18,7 @@ use super::service::Service;
 use crate::error::{Error, Result};
 use crate::log::Store;
 use crate::net::tls;
-use crate::wire::Port;
+use crate::wire::{DEFAULT_FRAME_BYTES, Port};
 
 const BACKLOG: i32 = 1024;
 
@@ -38,7 +39,7 @@ impl Node {
     pub(super) async fn start(options: &Options, directory: &Path) -> Result<Self> {
         let commits = Arc::new(Commits::new());
         let mut opening =
-            options.store.clone().max_record_bytes(options.max_frame_bytes).observer(commits.clone());
+            options.store.clone().max_record_bytes(options.frame_limit_bytes()).observer(commits.clone());
         // The key in the files lets anyone who can read it delete partitions.
         opening.is_private = true;
         let store = opening.open(directory).await?;
@@ -60,16 +61,18 @@ impl Node {
         let tls = identity.map(|identity| tls::server(&identity, options.trust.as_ref())).transpose()?;
 
         let mut listeners = Vec::new();
-        let mut open = |purpose, port| {
-            let wanted = SocketAddr::new(options.bind, port);
+        let mut open = |purpose, address: IpAddr, port| {
+            let wanted = SocketAddr::new(address, port);
             let (listener, address) =
                 listen(wanted).map_err(|cause| Error::network("listen on", wanted, cause))?;
             listeners.push((purpose, listener));
             Ok::<_, Error>(address)
         };
-        let address = open(Purpose::Storage(Port::Data), options.port)?;
-        let admin_address = open(Purpose::Storage(Port::Admin), options.admin_port)?;
-        let http_address = options.http_port.map(|port| open(Purpose::Http, port)).transpose()?;
+        let address = open(Purpose::Storage(Port::Data), options.bind, options.port)?;
+        let admin_address = open(Purpose::Storage(Port::Admin), options.bind, options.admin_port)?;
+        let http_address =
+            options.http_port.map(|port| open(Purpose::Http, options.bind, port)).transpose()?;
+        options.health_port.map(|port| open(Purpose::Http, Ipv4Addr::LOCALHOST.into(), port)).transpose()?;
 
         let (stop, stopping) = watch::channel(false);
         let metrics = Metrics::new(commits, store.partition_count());
@@ -77,7 +80,10 @@ impl Node {
             service: Arc::new(Service {
                 store: store.clone(),
                 metrics,
-                max_frame_bytes: options.max_frame_bytes,
+                max_frame_bytes: options.frame_limit_bytes(),
+                max_list_bytes: options.max_frame_bytes.unwrap_or(DEFAULT_FRAME_BYTES),
+                budget: Budget::new(options.request_memory_bytes, options.handshake_timeout),
+                oversized: Default::default(),
             }),
             tls: tls.map(Into::into),
             max_connections: options.max_connections,

@@ -1,14 +1,19 @@
 //! Health and metrics over HTTP, one request to a connection.
 
+use std::convert::Infallible;
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use hyper::header::{ACCEPT, ALLOW, CACHE_CONTROL, CONTENT_TYPE, HeaderMap, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
 use serde_json::json;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::metrics::PartitionReport;
+use super::metrics::{Dialect, PartitionReport};
 use super::service::Service;
 
 const HEAD_BYTES: usize = 16 << 10;
@@ -16,104 +21,85 @@ const HEAD_BYTES: usize = 16 << 10;
 const PATIENCE: Duration = Duration::from_secs(5);
 const TEXT: &str = "text/plain";
 const JSON: &str = "application/json";
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-const OK: &str = "200 OK";
-const FAILED: &str = "500 Internal Server Error";
+const OK: StatusCode = StatusCode::OK;
+const FAILED: StatusCode = StatusCode::INTERNAL_SERVER_ERROR;
 
 /// The status, the content type and the body.
-type Response = (&'static str, &'static str, String);
-
-struct Head {
-    method: String,
-    path: String,
-    is_prometheus: bool,
-}
+type Reply = (StatusCode, &'static str, String);
 
 pub(super) async fn answer(mut stream: TcpStream, service: &Service) -> io::Result<()> {
-    let head = read_head(&mut stream).await?;
-    let (status, content_type, body) = match &head {
-        Some(head) if head.method == "GET" || head.method == "HEAD" => respond(head, service).await,
-        Some(_) => ("405 Method Not Allowed", TEXT, "only GET and HEAD are served\n".into()),
-        None => ("400 Bad Request", TEXT, "that is no HTTP/1 request of up to 16 KiB\n".into()),
-    };
-    let mut response = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {}\r\nAllow: GET, HEAD\r\n\
-         Cache-Control: no-store\r\nConnection: close\r\n\r\n",
-        body.len()
-    );
-    if head.is_none_or(|head| head.method != "HEAD") {
-        response += &body;
-    }
-    stream.write_all(response.as_bytes()).await?;
-    stream.shutdown().await?;
+    let handle = service_fn(|request: Request<_>| async move {
+        let (status, content_type, body) = match *request.method() {
+            Method::GET | Method::HEAD => {
+                respond(request.uri().path(), asked_dialect(request.headers()), service).await
+            }
+            _ => (StatusCode::METHOD_NOT_ALLOWED, TEXT, "only GET and HEAD are served\n".into()),
+        };
+        let mut response = Response::new(body);
+        *response.status_mut() = status;
+        for (name, value) in [(CONTENT_TYPE, content_type), (ALLOW, "GET, HEAD"), (CACHE_CONTROL, "no-store")]
+        {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
+        Ok::<_, Infallible>(response)
+    });
+    let mut server = http1::Builder::new();
+    server.keep_alive(false).half_close(true).title_case_headers(true).max_buf_size(HEAD_BYTES);
+    // A malformed request has had its answer, and a client that has gone needs none.
+    let _ = server.serve_connection(TokioIo::new(&mut stream), handle).await;
     // Closing with unread input would reset the connection.
     let _ = timeout(Duration::from_secs(1), tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
     Ok(())
 }
 
-async fn read_head(stream: &mut TcpStream) -> io::Result<Option<Head>> {
-    let mut bytes = Vec::with_capacity(1024);
-    while bytes.len() < HEAD_BYTES {
-        if stream.read_buf(&mut bytes).await? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        let mut headers = [httparse::EMPTY_HEADER; 100];
-        let mut request = httparse::Request::new(&mut headers);
-        match request.parse(&bytes) {
-            Ok(httparse::Status::Partial) => {}
-            Ok(httparse::Status::Complete(_)) => {
-                let is_prometheus = request.headers.iter().any(|header| {
-                    header.name.eq_ignore_ascii_case("accept")
-                        && String::from_utf8_lossy(header.value).contains("application/openmetrics-text")
-                });
-                let path =
-                    request.path.and_then(|path| path.split('?').next()).unwrap_or_default().to_owned();
-                return Ok(Some(Head {
-                    method: request.method.unwrap_or_default().to_owned(),
-                    path,
-                    is_prometheus,
-                }));
-            }
-            Err(_) => break,
-        }
+/// The Prometheus format that a request names. Many clients accept plain text beside JSON, and mean JSON.
+fn asked_dialect(headers: &HeaderMap) -> Option<Dialect> {
+    let accepts =
+        |kind| headers.get_all(ACCEPT).iter().any(|value| value.to_str().is_ok_and(|it| it.contains(kind)));
+    if accepts("application/openmetrics-text") {
+        Some(Dialect::OpenMetrics)
+    } else {
+        (accepts(TEXT) && !accepts(JSON)).then_some(Dialect::Classic)
     }
-    Ok(None)
 }
 
-async fn respond(head: &Head, service: &Service) -> Response {
+async fn respond(path: &str, dialect: Option<Dialect>, service: &Service) -> Reply {
     let reports = async || match timeout(PATIENCE, service.reports()).await {
         Ok(reports) => reports.map_err(|error| error.to_string()),
         Err(_) => Err(format!("a partition has not answered within {PATIENCE:?}")),
     };
-    let metrics = async |is_prometheus| match (reports().await, is_prometheus) {
-        (Ok(reports), true) => {
-            (OK, OPEN_METRICS, service.metrics.prometheus(&reports, service.store.io_mode()))
-        }
-        (Ok(reports), false) => (OK, JSON, service.metrics.waltz_json(&reports)),
+    let metrics = async |dialect: Option<Dialect>| match (reports().await, dialect) {
+        (Ok(reports), Some(dialect)) => (
+            OK,
+            dialect.content_type(),
+            service.metrics.prometheus(&reports, service.store.io_mode(), dialect),
+        ),
+        (Ok(reports), None) => (OK, JSON, service.metrics.waltz_json(&reports)),
         (Err(cause), _) => (FAILED, TEXT, cause + "\n"),
     };
-    match head.path.as_str() {
+    match path {
         "/ping" => (OK, TEXT, "pong\n".into()),
         "/buildinfo" => {
             (OK, JSON, json!({"service_name": "galop", "version": env!("CARGO_PKG_VERSION")}).to_string())
         }
-        "/health" => health(reports().await),
-        "/metrics" => metrics(head.is_prometheus).await,
-        "/metrics/prometheus" => metrics(true).await,
+        "/health" => health(reports().await, service.oversized.complaint(Instant::now())),
+        "/metrics" => metrics(dialect).await,
+        "/metrics/prometheus" => metrics(dialect.or(Some(Dialect::Classic))).await,
         _ => (
-            "404 Not Found",
+            StatusCode::NOT_FOUND,
             TEXT,
             "try /ping, /health, /buildinfo, /metrics or /metrics/prometheus\n".into(),
         ),
     }
 }
 
-fn health(reports: Result<Vec<PartitionReport>, String>) -> Response {
+fn health(reports: Result<Vec<PartitionReport>, String>, complaint: Option<String>) -> Reply {
     let failure = |report: &PartitionReport| {
         report.status.failure.as_ref().map(|error| format!("partition {} has failed: {error}", report.id))
     };
-    let failures =
+    let mut failures: Vec<_> =
         reports.map_or_else(|cause| vec![cause], |reports| reports.iter().filter_map(failure).collect());
+    failures.extend(complaint);
     let (status, message) = match failures.is_empty() {
         true => (OK, "no partition has failed".to_owned()),
         false => (FAILED, failures.join("; ")),

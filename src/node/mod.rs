@@ -16,6 +16,7 @@
 //! One unpinned thread accepts connections, shakes hands and answers HTTP. Each connection that has
 //! shown the right key is then served on a core.
 
+mod budget;
 mod certificate;
 #[cfg(feature = "cli")]
 pub(crate) mod config;
@@ -25,6 +26,7 @@ mod handle;
 mod http;
 mod metrics;
 mod options;
+mod oversized;
 mod service;
 #[cfg(test)]
 mod tests;

@@ -8,9 +8,8 @@ use super::handle::Node;
 use crate::error::{Error, Result};
 use crate::log;
 use crate::net::{Identity, TrustStore};
-use crate::wire::DEFAULT_FRAME_BYTES;
 
-const FRAME_LIMITS_BYTES: std::ops::RangeInclusive<usize> = 4 << 10..=256 << 20;
+const FRAME_LIMITS_BYTES: std::ops::RangeInclusive<usize> = 4 << 10..=1 << 30;
 
 /// Settings for starting a [`Node`].
 #[derive(Clone, Debug)]
@@ -21,10 +20,12 @@ pub struct Options {
     pub(super) port: u16,
     pub(super) admin_port: u16,
     pub(super) http_port: Option<u16>,
+    pub(super) health_port: Option<u16>,
     pub(super) plain: bool,
     pub(super) identity: Option<Identity>,
     pub(super) trust: Option<TrustStore>,
-    pub(super) max_frame_bytes: usize,
+    pub(super) max_frame_bytes: Option<usize>,
+    pub(super) request_memory_bytes: usize,
     pub(super) max_connections: usize,
     pub(super) handshake_timeout: Duration,
 }
@@ -37,10 +38,12 @@ impl Default for Options {
             port: 55280,
             admin_port: 55281,
             http_port: None,
+            health_port: None,
             plain: false,
             identity: None,
             trust: None,
-            max_frame_bytes: DEFAULT_FRAME_BYTES,
+            max_frame_bytes: None,
+            request_memory_bytes: 256 << 20,
             max_connections: 1024,
             handshake_timeout: Duration::from_secs(10),
         }
@@ -83,6 +86,12 @@ impl Options {
         self
     }
 
+    /// Serves the same on 127.0.0.1 too, whatever the other ports are bound to. It is for a container's own check.
+    pub fn health_port(mut self, port: u16) -> Self {
+        self.health_port = Some(port);
+        self
+    }
+
     /// Whether to speak plain TCP instead of TLS, which Waltz's own programs cannot. Off by default.
     pub fn plain(mut self, plain: bool) -> Self {
         self.plain = plain;
@@ -101,10 +110,21 @@ impl Options {
         self
     }
 
-    /// The largest request, and where a list reply stops: 64 MiB by default, from 4 KiB to 256 MiB.
-    /// It is also the limit on a record and on a batch.
+    /// The largest request, and where a list reply stops: from 4 KiB to 1 GiB. It is also the limit on a record
+    /// and on a batch. By default a request may have 1 GiB, and a list stops at 64 MiB.
     pub fn max_frame_bytes(mut self, size_bytes: usize) -> Self {
-        self.max_frame_bytes = size_bytes;
+        self.max_frame_bytes = Some(size_bytes);
+        self
+    }
+
+    pub(super) fn frame_limit_bytes(&self) -> usize {
+        self.max_frame_bytes.unwrap_or(*FRAME_LIMITS_BYTES.end())
+    }
+
+    /// How much the requests of all connections may take, beyond 256 KiB for each: 256 MiB by default, and
+    /// 4 GiB at most. Past it the node stops reading large frames. One that is larger than this goes alone.
+    pub fn request_memory_bytes(mut self, size_bytes: usize) -> Self {
+        self.request_memory_bytes = size_bytes;
         self
     }
 
@@ -114,8 +134,8 @@ impl Options {
         self
     }
 
-    /// How long a new connection has to show the right key, or to finish its HTTP request: 10
-    /// seconds by default.
+    /// How long a new connection has to show the right key, or to finish its HTTP request, and how long a large
+    /// frame may stand still: 10 seconds by default.
     pub fn handshake_timeout(mut self, timeout: Duration) -> Self {
         self.handshake_timeout = timeout;
         self
@@ -126,11 +146,14 @@ impl Options {
     /// # Errors
     /// Those of [`log::Options::open`], and [`Error::Network`] if a port cannot be had.
     pub async fn open(&self, directory: impl AsRef<Path>) -> Result<Node> {
-        if !FRAME_LIMITS_BYTES.contains(&self.max_frame_bytes) {
-            let size_bytes = self.max_frame_bytes;
+        let size_bytes = self.frame_limit_bytes();
+        if !FRAME_LIMITS_BYTES.contains(&size_bytes) {
             return Err(Error::invalid(format!(
-                "the frame limit is from 4 KiB to 256 MiB, not {size_bytes} bytes"
+                "the frame limit is from 4 KiB to 1 GiB, not {size_bytes} bytes"
             )));
+        }
+        if !(1..=4 << 30).contains(&(self.request_memory_bytes as u64)) {
+            return Err(Error::invalid("the memory for requests is from 1 byte to 4 GiB"));
         }
         if self.max_connections == 0 {
             return Err(Error::invalid("the connection limit must be at least 1"));

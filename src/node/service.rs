@@ -7,7 +7,9 @@ use futures_util::future::try_join_all;
 use futures_util::{StreamExt, stream};
 use uuid::Uuid;
 
+use super::budget::Budget;
 use super::metrics::{Counted, Metrics, PartitionReport};
+use super::oversized::Oversized;
 use crate::error::{Error, Result};
 use crate::ids::{PartitionId, TransactionId};
 use crate::log::{NewRecord, Partition, Record, Store};
@@ -21,6 +23,9 @@ pub(super) struct Service {
     pub store: Store,
     pub metrics: Metrics,
     pub max_frame_bytes: usize,
+    pub max_list_bytes: usize,
+    pub budget: Budget,
+    pub oversized: Oversized,
 }
 
 impl Service {
@@ -58,7 +63,7 @@ impl Service {
     }
 
     fn list_bytes(&self) -> usize {
-        self.max_frame_bytes - Answer::LIST_OVERHEAD_BYTES
+        self.max_list_bytes - Answer::LIST_OVERHEAD_BYTES
     }
 
     fn session(&self, route: Route, offline: bool) -> Result<Partition> {

@@ -30,7 +30,7 @@ fn oversized_frames_and_impossible_counts_are_refused_from_their_first_bytes() {
     let counted = |count: i32| [header(DATA, 60 << 20), request(6, 0, &count.to_be_bytes())].concat();
     let long_record = [&[0, 0, 0, 1][..], &[0; 28], &i32::MAX.to_be_bytes(), &[0; 5]].concat();
     for (magic, start) in [
-        (DATA, header(DATA, (64 << 20) + 1)),
+        (DATA, header(DATA, (1 << 30) + 1)),
         (DATA, header(DATA, i32::MAX as usize)),
         (DATA, header(DATA, u32::MAX as usize)),
         (DATA, counted(2 << 20)),
@@ -70,6 +70,52 @@ fn a_record_or_batch_may_fill_a_frame_and_no_more() {
     let refused = block_on(log.append(TransactionId(1), (0..21).map(|_| &data[..1 << 20]))).unwrap_err();
     assert!(matches!(refused, Error::Network { .. }), "{refused}");
     assert_eq!(block_on(node.client().session(0, SessionId(1)).last_id()).unwrap(), Some(TransactionId(0)));
+}
+
+#[test]
+fn a_waltz_servers_catch_up_batches_are_taken_in_turn_within_the_budget() {
+    let directory = scratch();
+    let node = Served::assigned(directory.path(), &["--request-memory", "16MiB"]);
+    let options = Options::new(key(), PARTITIONS).plain().max_frame_bytes(1 << 30);
+    let record = bytes::Bytes::from(vec![7; 4_000_000]);
+    // One batch of 80 MB needs about three times that. Four at once would need twelve.
+    cap(&node, 600 << 20);
+    std::thread::scope(|scope| {
+        for partition in 0..PARTITIONS {
+            let (client, batch) = (block_on(options.connect(node.data)).unwrap(), vec![record.clone(); 20]);
+            scope.spawn(move || {
+                block_on(client.session(partition, None).append(TransactionId(0), batch)).unwrap()
+            });
+        }
+    });
+    let last_ids = block_on(node.admin().partitions()).unwrap().into_iter().map(|state| state.last_id);
+    assert!(last_ids.eq([Some(TransactionId(19)); 4]));
+}
+
+#[test]
+fn a_large_frame_that_stands_still_gives_up_its_memory_and_holds_up_no_small_one() {
+    let directory = scratch();
+    let node = Served::assigned(directory.path(), &["--request-memory", "1MiB", "--handshake-timeout", "2"]);
+    let mut stalled = Raw::opened(node.data, DATA);
+    stalled.stream.write_all(&header(DATA, 2 << 20)).unwrap();
+    let log = node.client().session(0, None);
+    block_on(log.append(TransactionId(0), ["small"])).unwrap();
+    block_on(log.append(TransactionId(1), [vec![7; 1 << 20]])).unwrap();
+    assert!(is_closed(stalled.stream));
+}
+
+#[test]
+fn frames_that_keep_being_refused_show_in_the_health_check() {
+    let directory = scratch();
+    let node = Served::assigned(directory.path(), &["--max-frame-size", "1MiB"]);
+    for _ in 0..3 {
+        node.get("/health");
+        let mut raw = Raw::opened(node.data, DATA);
+        raw.stream.write_all(&header(DATA, 2_000_000)).unwrap();
+        assert!(is_closed(raw.stream));
+    }
+    let health = node.http("GET /health HTTP/1.1");
+    assert!(health.starts_with("HTTP/1.1 500") && health.contains("2000000 bytes"), "{health}");
 }
 
 #[test]
@@ -143,7 +189,8 @@ fn limits_out_of_range_are_refused_at_the_start() {
     let directory = scratch();
     let serve = |args: &[&str]| command(&["serve"]).args(args).current_dir(&directory).run();
     serve(&["--partitions", "65537"]).exits(2).says("65536");
-    serve(&["--max-frame-size", "1GiB"]).exits(1).says("from 4 KiB to 256 MiB");
+    serve(&["--max-frame-size", "2GiB"]).exits(1).says("from 4 KiB to 1 GiB");
+    serve(&["--request-memory", "5GiB"]).exits(1).says("from 1 byte to 4 GiB");
     serve(&["--max-connections", "0"]).exits(2);
     assert!(crate::common::files(directory.path()).is_empty());
 }

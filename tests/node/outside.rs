@@ -1,4 +1,4 @@
-//! Tests that need Java's `keytool` or a ZooKeeper. `.ci/outside/node.sh` runs them.
+//! Tests that need Java's `keytool`, `openssl`, `promtool` or a ZooKeeper. `.ci/outside/node.sh` runs them.
 
 use std::path::Path;
 
@@ -77,6 +77,82 @@ fn mutual_tls_with_pkcs12_stores_from_keytool() {
 }
 
 #[test]
+#[ignore = "needs openssl"]
+fn the_client_certificates_that_java_takes_are_admitted_and_weak_ones_are_named() {
+    let home = scratch();
+    let openssl = |args: &str| piped("openssl").args(args.split(' ')).current_dir(home.path()).run();
+    let issue = |name: &str, key: &str, issuer: &str, more: &str| {
+        let signing =
+            if issuer.is_empty() { String::new() } else { format!(" -CA {issuer}.crt -CAkey {issuer}.key") };
+        let files = format!("-keyout {name}.key -out {name}.crt -subj /CN={name}");
+        openssl(&format!("req -x509 -nodes -days 2 -newkey {key} {files}{signing}{more}")).exits(0);
+    };
+    let [p256, p521] = [256, 521].map(|bits| format!("ec -pkeyopt ec_paramgen_curve:P-{bits}"));
+    // Without this, `openssl req -x509` makes an authority.
+    let leaf = " -addext basicConstraints=CA:FALSE";
+    issue("ca", &p521, "", "");
+    issue("other", &p256, "", "");
+    issue("middle", &p256, "ca", " -addext basicConstraints=critical,CA:TRUE,pathlen:0");
+    issue("plain", &p256, "ca", leaf);
+    issue("p521", &p521, "ca", leaf);
+    issue("authority", &p256, "ca", "");
+    issue("below", &p256, "middle", "");
+    issue("too-deep", &p256, "below", "");
+    issue("forged", &p256, "plain", "");
+    issue("stranger", &p256, "other", "");
+    issue("server", &p256, "ca", " -addext extendedKeyUsage=serverAuth");
+    issue("sha1", &p256, "ca", &format!("{leaf} -sha1"));
+    issue("rsa1024", "rsa:1024", "ca", leaf);
+
+    let trust = home.path().join("ca.crt").display().to_string();
+    let node = Served::start(serve_file(home.path(), PORTS).args([
+        "--trust-store",
+        &trust,
+        "--key",
+        KEY,
+        "--partitions",
+        "4",
+    ]));
+    for (chain, is_admitted) in [
+        ("p521", true),
+        ("authority", true),
+        ("below middle", true),
+        ("too-deep below middle", false),
+        ("forged plain", false),
+        ("stranger other", false),
+        ("server", false),
+        ("sha1", false),
+        ("rsa1024", false),
+    ] {
+        let (name, issuers) = chain.split_once(' ').unwrap_or((chain, "ca"));
+        let read = |name| std::fs::read_to_string(home.path().join(format!("{name}.crt"))).unwrap();
+        std::fs::write(home.path().join("chain.pem"), issuers.split(' ').map(read).collect::<String>())
+            .unwrap();
+        // In TLS 1.2 the client learns of a refusal within the handshake.
+        let client = format!("s_client -tls1_2 -cipher DEFAULT@SECLEVEL=0 -connect {}", node.data);
+        let shown = openssl(&format!("{client} -cert {name}.crt -key {name}.key -cert_chain chain.pem"));
+        assert_eq!(shown.code == Some(0), is_admitted, "{chain}: {}", shown.stderr);
+    }
+    let log = node.stop();
+    assert!(log.contains("signed with SHA-1 or MD5") && log.contains("RSA key of 1024 bits"), "{log}");
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn promtool_accepts_the_classic_format() {
+    let directory = scratch();
+    let node = Served::assigned(directory.path(), &[]);
+    block_on(node.client().session(0, None).append(galop::TransactionId(0), ["a record"])).unwrap();
+    let asked = node.http("GET /metrics HTTP/1.1\r\nAccept: text/plain;version=0.0.4;q=1,*/*;q=0.1");
+    let (head, body) = asked.split_once("\r\n\r\n").unwrap();
+    assert!(head.contains("text/plain; version=0.0.4"), "{head}");
+    for text in [body, &node.get("/metrics/prometheus")] {
+        assert!(text.contains("# TYPE galop_requests_total counter\n"));
+        piped("promtool").args(["check", "metrics"]).feed(text.as_bytes()).exits(0);
+    }
+}
+
+#[test]
 #[ignore = "needs a ZooKeeper at GALOP_TEST_ZOOKEEPER"]
 fn the_key_and_partition_count_come_from_zookeeper() {
     let (servers, root) =
@@ -96,7 +172,7 @@ fn the_key_and_partition_count_come_from_zookeeper() {
         serve_file(home.path(), format!("{PORTS}{zookeeper}cluster.root: {root}\n"))
     };
     for (servers, root) in
-        [(servers.clone(), &*format!("{root}/ours")), (format!("{servers}{root}"), "/ours/")]
+        [(servers.clone(), &*format!("{root}/ours")), (format!("{servers} , {servers},{root}"), "/ours/")]
     {
         let node = Served::start(serve(&servers, root).arg("--plain"));
         assert!(node.warnings().all(|warning| !warning.to_string().contains("ZooKeeper")));

@@ -119,7 +119,7 @@ fn http_has_waltzs_paths_and_prometheus_metrics() {
     assert!(node.http("HEAD /ping HTTP/1.0").ends_with("\r\n\r\n"));
     let endless = format!("GET /ping HTTP/1.1\r\nCookie: {}", "x".repeat(40_000));
     for (head, status) in
-        [("GET /no HTTP/1.1", 404), ("POST /ping HTTP/1.1", 405), ("\0", 400), (&endless, 400)]
+        [("GET /no HTTP/1.1", 404), ("POST /ping HTTP/1.1", 405), ("\0", 400), (&endless, 431)]
     {
         assert!(node.http(head).starts_with(&format!("HTTP/1.1 {status}")));
     }

@@ -46,13 +46,25 @@ fn admin_lists_assigns_toggles_and_unassigns() {
     admin(&node, "set 2").run().exits(2);
     admin(&node, "set 1 --readable false").run().exits(1).says("not assigned");
     let expected = json!({"partition": 2, "available": false, "readable": true, "writable": false, "failed": false,
-        "session": 5, "low_water_mark": 9, "local_low_water_mark": 1, "max_id": 1});
+        "session": 5, "low_water_mark": 9, "local_low_water_mark": 1, "max_id": 1, "fence": 5});
     assert_eq!(listed(&node)[1], expected);
     let table = admin(&node, "list").run().exits(0);
     assert_eq!(
         table.text().lines().nth(2).unwrap().split_whitespace().collect::<Vec<_>>().join(" "),
         "2 no yes no no 5 9 1 1"
     );
+    // A server that tries the unavailable partition raises its fence, and locks out no offline request.
+    block_on(node.client().session(2, SessionId(8)).last_id()).unwrap_err();
+    admin(&node, "list").run().exits(0).says("partition 2 has its fence at session 8");
+    assert_eq!(
+        block_on(node.client().offline_session(2, SessionId(5)).last_id()).unwrap(),
+        Some(TransactionId(1))
+    );
+    let fenced = block_on(log.last_id()).unwrap_err();
+    assert!(matches!(
+        fenced,
+        galop::Error::Remote { kind: galop::RemoteKind::Fenced { fence: SessionId(8), .. }, .. }
+    ));
     assert!(admin(&node, "metrics").run().exits(0).json()["gauges"].is_object());
 
     for (unassign, max_id) in [("unassign 2", json!(1)), ("unassign 2 --delete", json!(null))] {

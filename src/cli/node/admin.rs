@@ -1,5 +1,6 @@
 //! `galop admin`.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 
 use clap::{ArgGroup, Args, Subcommand};
@@ -11,6 +12,7 @@ use super::in_runtime;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{counted, json_document, printing};
 use crate::client::{AdminClient, CopyProgress, PartitionState, copy_partition};
+use crate::ids::{PartitionId, SessionId};
 
 /// Show and change the partitions of a galop or Waltz storage node
 #[derive(Args)]
@@ -112,7 +114,10 @@ impl NodeArgs {
 pub(in crate::cli) fn run(args: &AdminArgs) -> Outcome {
     in_runtime(async {
         match &args.command {
-            Command::List { json, node } => list(&node.connect().await?.partitions().await?, *json),
+            Command::List { json, node } => {
+                let admin = node.connect().await?;
+                list(&admin.partitions().await?, &admin.fences().await?, *json)
+            }
             Command::Assign(Chosen { list, node }) => {
                 Ok(node.connect().await?.assign(list.0.clone()).await?)
             }
@@ -152,7 +157,7 @@ fn beyond_waltz(error: crate::Error) -> Failure {
     }
 }
 
-fn list(partitions: &[PartitionState], as_json: bool) -> Outcome {
+fn list(partitions: &[PartitionState], fences: &BTreeMap<PartitionId, SessionId>, as_json: bool) -> Outcome {
     const COLUMNS: [&str; 9] = [
         "partition",
         "available",
@@ -174,7 +179,10 @@ fn list(partitions: &[PartitionState], as_json: bool) -> Outcome {
     });
     printing(|out| {
         if as_json {
-            let objects = rows.map(|row| COLUMNS.map(String::from).into_iter().zip(row).collect());
+            let objects = rows.zip(partitions).map(|(row, state)| {
+                let fence = ("fence".to_owned(), json!(fences.get(&state.id).map(|fence| fence.0)));
+                COLUMNS.map(String::from).into_iter().zip(row).chain([fence]).collect()
+            });
             return json_document(
                 out,
                 &json!({"partitions": objects.collect::<Vec<serde_json::Map<_, _>>>()}),
@@ -192,6 +200,13 @@ fn list(partitions: &[PartitionState], as_json: bool) -> Outcome {
             let cells: Vec<_> =
                 row.iter().zip(&widths).map(|(cell, width)| format!("{cell:>width$}")).collect();
             writeln!(out, "{}", cells.join("  "))?;
+        }
+        // Scripts read the table's columns by place, so a fence that is not simply the session goes beside it.
+        out.flush()?;
+        for PartitionState { id, session_info, .. } in partitions {
+            if let Some(fence) = fences.get(id).filter(|&&fence| Some(fence) > session_info.session) {
+                let _ = writeln!(std::io::stderr(), "partition {id} has its fence at session {fence}");
+            }
         }
         Ok(())
     })

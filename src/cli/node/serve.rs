@@ -57,6 +57,9 @@ pub(in crate::cli) struct ServeArgs {
     /// The port for health and metrics [default: 55282; with FILE, none]
     #[arg(long, value_name = "PORT")]
     http_port: Option<u16>,
+    /// Serve health and metrics on this port of 127.0.0.1 too, whatever the configuration says
+    #[arg(long, value_name = "PORT", env = "GALOP_HEALTH_PORT")]
+    health_port: Option<u16>,
     /// The node's key and certificate: JKS, PKCS#12 or PEM, with any password in GALOP_KEY_STORE_PASSWORD
     /// [default: self-signed]
     #[arg(long, value_name = "FILE")]
@@ -67,13 +70,16 @@ pub(in crate::cli) struct ServeArgs {
     /// Speak plain TCP instead of TLS, which Waltz's own programs cannot
     #[arg(long, conflicts_with_all = ["key_store", "trust_store"])]
     plain: bool,
-    /// The largest request, and where a list reply stops
-    #[arg(long, value_name = "BYTES", value_parser = parse_size, default_value = "64MiB")]
-    max_frame_size: u64,
+    /// The largest request, and where a list reply stops [default: 1GiB; for a list, 64MiB]
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    max_frame_size: Option<u64>,
+    /// How much the large requests of all connections may take at once
+    #[arg(long, value_name = "BYTES", value_parser = parse_size, default_value = "256MiB")]
+    request_memory: u64,
     /// How many connections each port takes
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..), default_value_t = 1024)]
     max_connections: u32,
-    /// How long a new connection has to show the right key
+    /// How long a new connection has to show the right key, and a large frame may stand still
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds, default_value = "10")]
     handshake_timeout: Duration,
     #[command(flatten)]
@@ -137,9 +143,12 @@ async fn start(args: &ServeArgs) -> Outcome<Node> {
             "--admin-port",
         )?)
         .plain(args.plain)
-        .max_frame_bytes(args.max_frame_size as usize)
+        .request_memory_bytes(args.request_memory as usize)
         .max_connections(args.max_connections as usize)
         .handshake_timeout(args.handshake_timeout);
+    options =
+        args.max_frame_size.into_iter().fold(options, |options, size| options.max_frame_bytes(size as usize));
+    options = args.health_port.into_iter().fold(options, node::Options::health_port);
     if let Some(port) = args.http_port.or(config.http_port) {
         options = options.http_port(port);
     }

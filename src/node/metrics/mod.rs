@@ -11,6 +11,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
 pub(super) use self::activity::{Activity, Counted};
+pub(super) use self::prometheus::Dialect;
 use crate::error::Error;
 use crate::ids::PartitionId;
 use crate::log::{CommitReport, Observer, Status};

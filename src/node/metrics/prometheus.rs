@@ -1,4 +1,4 @@
-//! The metrics in the OpenMetrics text format.
+//! The metrics in Prometheus's two text formats.
 
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::Counter;
@@ -12,8 +12,45 @@ use crate::runtime::IoMode;
 
 type Labels<const N: usize> = [(&'static str, String); N];
 
+#[derive(Clone, Copy)]
+pub(in crate::node) enum Dialect {
+    Classic,
+    OpenMetrics,
+}
+
+impl Dialect {
+    pub fn content_type(self) -> &'static str {
+        match self {
+            Self::Classic => "text/plain; version=0.0.4; charset=utf-8",
+            Self::OpenMetrics => "application/openmetrics-text; version=1.0.0; charset=utf-8",
+        }
+    }
+}
+
+/// The classic format has the same samples. But it describes a counter or an info under its samples' full
+/// name, and takes an info for a gauge. To it the closing `# EOF` is a comment.
+fn classic(open_metrics: &str) -> String {
+    let (mut text, mut help) = (String::with_capacity(open_metrics.len()), "");
+    for line in open_metrics.lines() {
+        let described = |prefix| line.strip_prefix(prefix).and_then(|rest: &str| rest.split_once(' '));
+        if let Some((_, words)) = described("# HELP ") {
+            help = words;
+        } else if let Some((name, kind)) = described("# TYPE ") {
+            let (suffix, kind) = match kind {
+                "counter" => ("_total", kind),
+                "info" => ("_info", "gauge"),
+                _ => ("", kind),
+            };
+            text += &format!("# HELP {name}{suffix} {help}\n# TYPE {name}{suffix} {kind}\n");
+        } else {
+            text.extend([line, "\n"]);
+        }
+    }
+    text
+}
+
 impl Metrics {
-    pub fn prometheus(&self, reports: &[PartitionReport], mode: IoMode) -> String {
+    pub fn prometheus(&self, reports: &[PartitionReport], mode: IoMode, dialect: Dialect) -> String {
         let (mut registry, commits) = (Registry::with_prefix("galop"), &self.commits);
         let mode = [("io_uring", mode.io_uring), ("direct_io", mode.direct_io), ("pinned", mode.pinned)];
         registry.register("build", "The version", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
@@ -84,6 +121,9 @@ impl Metrics {
 
         let mut text = String::new();
         encode(&mut text, &registry).expect("writing to a string succeeds");
-        text
+        match dialect {
+            Dialect::Classic => classic(&text),
+            Dialect::OpenMetrics => text,
+        }
     }
 }

@@ -54,6 +54,7 @@ impl Metrics {
                 ("flags", status.control_flags.into()),
                 ("sequence-number", status.control_sequence.into()),
                 ("process-queue-size", activity.unanswered() as i64),
+                ("fence", status.fence.map_or(-1, |session| session.0 as i64)),
                 ("readable", status.readable.into()),
                 ("writable", status.writable.into()),
                 ("failed", status.failure.is_some().into()),
