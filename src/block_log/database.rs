@@ -84,19 +84,29 @@ async fn option(folder: &Folder, key: &str) -> Result<Option<String>> {
 
 /// Refuses the directory of a database that keeps its logs elsewhere, and would never replay one from here.
 pub(super) async fn check_logs_are_here(folder: &Folder) -> Result<()> {
+    let wal_dir = option(folder, "wal_dir").await?;
+    let Some(other) = wal_dir.filter(|other| !other.is_empty() && Path::new(other) != folder.path) else {
+        return Ok(());
+    };
+    let database = Database::read_if_sound(folder).await;
+    let newest = |logs: Vec<LogFile>| logs.last().filter(|log| database.replays(log)).map(|log| log.number);
+    let elsewhere = Folder { disk: folder.disk.clone(), path: other.clone().into() };
+    let (here, there) =
+        (newest(folder.list(false).await?), newest(elsewhere.list(false).await.unwrap_or_default()));
     // Older releases name the database's own directory, which may have been moved since with its logs.
-    if !folder.list(false).await?.is_empty() {
+    if here.is_some() && here >= there {
         return Ok(());
     }
-    match option(folder, "wal_dir").await? {
-        Some(other) if !other.is_empty() && Path::new(&other) != folder.path => Err(Error::Mismatch {
-            path: folder.path.clone(),
-            cause: format!(
-                "the database keeps its logs in {other:?} (wal_dir); close it, open that directory, and give \
-                 a first sequence of at least {}",
-                Database::read(folder).await?.unwrap_or_default().last_sequence.saturating_add(1)
-            ),
-        }),
-        _ => Ok(()),
-    }
+    let remedy = match there {
+        Some(_) => format!(
+            "close it, open that directory, and give a first sequence of at least {}",
+            database.last_sequence.saturating_add(1)
+        ),
+        // Without a log to go by, a new one would get a number that the database takes for flushed.
+        None => {
+            "that has no live log, so open and close the database once before you append there".to_owned()
+        }
+    };
+    let cause = format!("the database keeps its logs in {other:?} (wal_dir); {remedy}");
+    Err(Error::Mismatch { path: folder.path.clone(), cause })
 }

@@ -70,6 +70,12 @@ pub(super) fn database_number(entries: &[Entry]) -> Option<u64> {
     of_database.filter_map(|entry| number_in(&entry.name)).max()
 }
 
+/// Whether a database that has its other files elsewhere (`wal_dir`) has run since galop's `newest` log. It
+/// flushes and deletes that log, and numbers its own after its other new files.
+pub(super) fn has_database_moved_on(newest: u64, logs: impl Iterator<Item = u64>) -> bool {
+    logs.min().is_some_and(|oldest| oldest > newest.saturating_add(1))
+}
+
 #[derive(Clone)]
 pub(super) struct Folder {
     pub disk: Disk,
@@ -130,7 +136,10 @@ impl Folder {
         let entries = self.disk.list(&self.path).await?;
         // A database's files are numbered above all the logs that it finds. Whoever replaces the database
         // deletes the side file.
-        let is_current = database_number(&entries) < inventory.files.keys().next_back().copied()
+        let newest = inventory.files.keys().next_back().copied();
+        let logs = Vec::from_iter(entries.iter().filter_map(|entry| numbered(&entry.name, LOG)));
+        let is_current = database_number(&entries) < newest
+            && !newest.is_some_and(|newest| has_database_moved_on(newest, logs.iter().copied()))
             && entries.iter().any(|entry| entry.name == SIDE_FILE);
         Ok(is_current.then_some(inventory))
     }

@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::database::Database;
-use super::layout::{Folder, LOG, LogFile, database_number};
+use super::layout::{Folder, LOG, LogFile, database_number, has_database_moved_on};
 use crate::error::{Error, Result};
 use crate::format::inventory::Inventory;
 use crate::format::rocksdb::side::Side;
@@ -62,7 +62,9 @@ async fn find_missing_of_galops(
 ) -> Result<Vec<Missing>> {
     let suspects = absent(side, inventory, logs);
     // A database that has run since disposes of logs by its own rules.
+    let newest = side.run_end.saturating_sub(1).max(inventory.files.keys().next_back().copied().unwrap_or(0));
     if suspects.is_empty()
+        || has_database_moved_on(newest, logs.iter().filter(|log| !log.archived).map(|log| log.number.0))
         || database_number(&folder.disk.list(&folder.path).await?) >= Some(side.run_end.max(1))
     {
         return Ok(Vec::new());

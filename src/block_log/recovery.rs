@@ -5,7 +5,9 @@ use std::path::Path;
 use super::cursor::{Cursor, Plan};
 use super::database::Database;
 use super::event::{Dropped, Event, Recovery};
-use super::layout::{Folder, LogFile, SPARE, database_number, is_table, number_in, numbered};
+use super::layout::{
+    Folder, LogFile, SPARE, database_number, has_database_moved_on, is_table, number_in, numbered,
+};
 use super::missing::find_missing;
 use super::numbering::Numbering;
 use crate::commit::GROUP_LIMIT_BYTES;
@@ -144,7 +146,11 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     let is_flushed_elsewhere = database_number.is_none()
         && recovered.last.is_some_and(|last| last.number > FIRST_LOG)
         && logs.iter().all(|log| log.size_bytes == 0)
-        && side.is_none_or(|side| side.finished_number > 0 && side.next_sequence == 0);
+        && side.is_none_or(|side| {
+            let has_run =
+                has_database_moved_on(side.run_end.saturating_sub(1), logs.iter().map(|log| log.number.0));
+            side.finished_number > 0 && (side.next_sequence == 0 || has_run)
+        });
     if is_commit_uncounted || is_flushed_elsewhere || (is_database_unreadable && current_side.is_none()) {
         recovered.next_sequence = None;
     } else if !has_tables || database.next_number > 0 {

@@ -180,7 +180,7 @@ fn a_put_is_not_shadowed_by_tables_that_were_flushed_or_ingested() {
 fn with_logs_in_a_directory_of_their_own_no_sequence_is_guessed_and_a_running_database_is_noticed() {
     let (database, logs) = (empty_database(), scratch());
     set_option(database.path(), "[DBOptions]", &format!("[DBOptions]\n  wal_dir={}", logs.path().display()));
-    std::fs::remove_file(&Inspector::open(database.path()).unwrap().logs().unwrap()[0].path).unwrap();
+    // The log from before the change stays behind, and must not pass for a live one.
     ldb(database.path(), &["put", "k", "old"]);
     ldb(database.path(), &["compact"]);
     let refused = galop("append", database.path(), &["--format", "rocksdb", "--puts"]).feed(b"k\tnew\n");
@@ -198,4 +198,14 @@ fn with_logs_in_a_directory_of_their_own_no_sequence_is_guessed_and_a_running_da
     }
     galop("append", logs.path(), &["--puts", "--first-sequence", "2"]).feed(b"k\tnew\n").exits(0);
     assert_eq!(contents(database.path()), ["k : new"]);
+
+    // The database flushes galop's log, which is no loss, and takes sequences that galop cannot see.
+    ldb(database.path(), &["put", "k", "newer"]);
+    ldb(database.path(), &["compact"]);
+    galop("verify", logs.path(), &[]).run().exits(0);
+    galop("append", logs.path(), &["--puts"]).feed(b"k\tnewest\n").exits(1).says("give the first sequence");
+
+    std::fs::remove_dir_all(logs.path()).unwrap();
+    let refused = galop("append", database.path(), &["--format", "rocksdb", "--puts"]).feed(b"k\tnewest\n");
+    refused.exits(1).says("wal_dir").says("open and close the database once");
 }
