@@ -282,8 +282,6 @@ faults() {
     recover_offline
     is_loading=false
     await "the validating client to end" is_idle
-    say "letting node 0 catch up on records of 4 MB"
-    catch_up_on_large_records
 
     # A new server has nothing cached, so this read comes from the nodes.
     say "reading all $committed transactions through a new server"
@@ -292,6 +290,9 @@ faults() {
     timeout --foreground "$patience" "${java[@]}" com.wepay.waltz.tools.client.ClientCli create-consumer \
         --cli-config-path tools.yml --txn-per-client "$committed" --num-active-partitions "$partitions" \
         >consumer.log 2>&1 || fail "the log does not read back"
+    # Last, because the validating client would not accept these records.
+    say "letting node 0 catch up on records of 4 MB"
+    catch_up_on_large_records
     for node in 0 1 2; do await "node $node to catch up" holds "$node" "$committed"; done
     stop server KILL
     compare_replicas

@@ -19,7 +19,7 @@ use rustls::{
 
 use super::algorithms::{weak_key, weak_signature, with_p521};
 use super::keys::{Identity, TrustStore};
-use super::unusual::Unusual;
+use super::unusual::{Unusual, may_issue};
 use crate::error::{Error, Result};
 
 pub(super) fn provider() -> Arc<CryptoProvider> {
@@ -61,8 +61,14 @@ pub(crate) fn server(identity: &Identity, trust: Option<&TrustStore>) -> Result<
         .map_err(unusable)?;
     let builder = match trust {
         Some(trust) => {
-            let chains = WebPkiClientVerifier::builder_with_provider(roots(trust), provider()).build();
-            builder.with_client_cert_verifier(Verifier::new(Some(trust), chains.map_err(unusable)?))
+            let issuers =
+                roots(&TrustStore(Arc::new(trust.0.iter().filter(|it| may_issue(it)).cloned().collect())));
+            let verifier = (!issuers.is_empty())
+                .then(|| WebPkiClientVerifier::builder_with_provider(issuers, provider()).build())
+                .transpose()
+                .map_err(unusable)?;
+            let chains = ClientChains { subjects: roots(trust).subjects(), verifier };
+            builder.with_client_cert_verifier(Verifier::new(Some(trust), chains))
         }
         None => builder.with_no_client_auth(),
     };
@@ -141,9 +147,17 @@ impl ServerCertVerifier for Verifier<Option<Arc<WebPkiServerVerifier>>> {
     signature_checks!(verify_tls12_signature, verify_tls13_signature);
 }
 
-impl ClientCertVerifier for Verifier<Arc<dyn ClientCertVerifier>> {
+#[derive(Debug)]
+struct ClientChains {
+    /// Those of the whole trust store. A Java client shows a certificate only if its issuer is named.
+    subjects: Vec<DistinguishedName>,
+    /// `None` if no certificate of the store may issue others.
+    verifier: Option<Arc<dyn ClientCertVerifier>>,
+}
+
+impl ClientCertVerifier for Verifier<ClientChains> {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.chains.root_hint_subjects()
+        &self.chains.subjects
     }
 
     fn verify_client_cert(
@@ -160,7 +174,10 @@ impl ClientCertVerifier for Verifier<Arc<dyn ClientCertVerifier>> {
             (Some(trust), Some(unusual)) => {
                 unusual.check_chain(intermediates, &trust.0, now, &self.algorithms).map_err(Into::into)
             }
-            _ => self.chains.verify_client_cert(certificate, intermediates, now).map(drop),
+            _ => match &self.chains.verifier {
+                Some(verifier) => verifier.verify_client_cert(certificate, intermediates, now).map(drop),
+                None => Err(CertificateError::UnknownIssuer.into()),
+            },
         };
         // Java would have taken these, so the operator needs to hear why this client is refused.
         let mut chain = std::iter::once(certificate).chain(intermediates);

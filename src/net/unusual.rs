@@ -16,6 +16,11 @@ pub(super) fn parse<'a>(certificate: &'a CertificateDer<'_>) -> Option<X509Certi
     parse_x509_certificate(certificate).ok().filter(|(rest, _)| rest.is_empty()).map(|(_, parsed)| parsed)
 }
 
+/// Whether a certificate of a trust store vouches for those that it signs, and not only for its own holder.
+pub(super) fn may_issue(trusted: &CertificateDer<'_>) -> bool {
+    !parse(trusted).is_some_and(|it| it.basic_constraints().is_ok_and(|it| it.is_some_and(|it| !it.value.ca)))
+}
+
 impl<'a> Unusual<'a> {
     /// `None` for anything else.
     pub fn parse(certificate: &'a CertificateDer<'_>) -> Option<Self> {
@@ -35,8 +40,11 @@ impl<'a> Unusual<'a> {
         now: UnixTime,
         algorithms: &WebPkiSupportedAlgorithms,
     ) -> Result<(), CertificateError> {
-        let trusted: Vec<_> = trusted.iter().filter_map(parse).collect();
+        let trusted: Vec<_> = trusted.iter().filter(|it| may_issue(it)).filter_map(parse).collect();
         let intermediates: Vec<_> = intermediates.iter().take(INTERMEDIATE_LIMIT).filter_map(parse).collect();
+        if !self.0.key_usage().is_ok_and(|usage| usage.is_none_or(|usage| usage.value.digital_signature())) {
+            return Err(CertificateError::InvalidPurpose);
+        }
         let mut subject = &self.0;
         for authorities_below in 0..=intermediates.len() {
             check_fit(subject, now)?;
@@ -84,6 +92,7 @@ fn check_fit(certificate: &X509Certificate<'_>, now: UnixTime) -> Result<(), Cer
         }
         ParsedExtension::ExtendedKeyUsage(_)
         | ParsedExtension::BasicConstraints(_)
+        | ParsedExtension::CertificatePolicies(_)
         | ParsedExtension::KeyUsage(_)
         | ParsedExtension::SubjectAlternativeName(_) => Ok(()),
         ParsedExtension::ParseError { .. } => Err(CertificateError::BadEncoding),

@@ -18,13 +18,15 @@ use tokio::time::{Sleep, sleep};
 
 /// What a connection's requests may take without the budget.
 const ALLOWANCE_BYTES: usize = 256 << 10;
+/// A frame that brings less than this within the budget's patience counts as standing still.
+const PROGRESS_BYTES: usize = 64 << 10;
 
 #[derive(Clone)]
 pub(super) struct Budget {
     /// Has a permit for each free byte.
     free: Arc<Semaphore>,
     size_bytes: u32,
-    /// How long a frame that holds a share may go without new bytes.
+    /// How long a frame that holds a share may stand still.
     patience: Duration,
 }
 
@@ -44,8 +46,13 @@ pub(super) enum Admission {
     #[default]
     Unasked,
     Waiting(BoxFuture<'static, Share>),
-    /// The timer runs while the peer sends nothing.
-    Granted(Share, Option<Pin<Box<Sleep>>>),
+    Granted(Share, Option<Stall>),
+}
+
+/// The wait for a frame to make progress.
+pub(super) struct Stall {
+    timer: Pin<Box<Sleep>>,
+    received_bytes: usize,
 }
 
 impl Admission {
@@ -76,10 +83,11 @@ impl Admission {
         }
     }
 
-    /// To be called when no input is ready. Fails if a frame has held its share for too long without any.
+    /// To be called when no input is ready, or none is taken. Fails if a frame with a share has stood still for too long.
     pub fn check_stall(&mut self, context: &mut Context<'_>, budget: &Budget) -> io::Result<()> {
-        if let Self::Granted(Some(_), timer) = self
-            && timer.get_or_insert_with(|| Box::pin(sleep(budget.patience))).as_mut().poll(context).is_ready()
+        let start = || Stall { timer: Box::pin(sleep(budget.patience)), received_bytes: 0 };
+        if let Self::Granted(Some(_), stall) = self
+            && stall.get_or_insert_with(start).timer.as_mut().poll(context).is_ready()
         {
             let cause = format!("a large frame has stood still for {:?}", budget.patience);
             return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
@@ -87,10 +95,26 @@ impl Admission {
         Ok(())
     }
 
-    /// To be called when input has come, and before the connection leaves the runtime that has its timer.
+    /// Gives up the place in the queue. The semaphore would hand over a share that nobody is there to take.
+    pub fn stop_waiting(&mut self) {
+        if matches!(self, Self::Waiting(_)) {
+            *self = Self::Unasked;
+        }
+    }
+
+    pub fn note_input(&mut self, size_bytes: usize) {
+        if let Self::Granted(_, stall) = self {
+            stall.take_if(|stall| {
+                stall.received_bytes += size_bytes;
+                stall.received_bytes >= PROGRESS_BYTES
+            });
+        }
+    }
+
+    /// To be called before the connection leaves the runtime that has its timer.
     pub fn stop_timer(&mut self) {
-        if let Self::Granted(_, timer) = self {
-            *timer = None;
+        if let Self::Granted(_, stall) = self {
+            *stall = None;
         }
     }
 

@@ -72,7 +72,8 @@ impl Cost {
             Request::Admin(_) => READ_SHARES,
             _ => 0,
         };
-        Self { size_bytes, read_shares, _share: share }
+        // A read may be held back for as long as its client reads nothing, and is too small to need a share.
+        Self { size_bytes, read_shares, _share: share.filter(|_| read_shares == 0) }
     }
 }
 
@@ -259,6 +260,9 @@ impl Connection {
         let check = |start: &[u8], size_bytes| Request::check_start(port, start, size_bytes);
         while self.is_taking {
             if !self.has_room() {
+                // A client that does not read its replies must not sit on the budget meanwhile.
+                self.admission.stop_waiting();
+                self.admission.check_stall(context, &self.service.budget)?;
                 return Ok(Intake::NoRoom);
             } else if let Some((route, request, cost)) = self.held.take() {
                 self.start(route, request, cost);
@@ -275,7 +279,7 @@ impl Connection {
                 return Ok(Intake::TurnIsOver);
             } else if let Poll::Ready(size_bytes) = self.link.poll_fill(context)? {
                 received_bytes += size_bytes;
-                self.admission.stop_timer();
+                self.admission.note_input(size_bytes);
             } else {
                 self.admission.check_stall(context, &self.service.budget)?;
                 break;

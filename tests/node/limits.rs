@@ -102,6 +102,13 @@ fn a_large_frame_that_stands_still_gives_up_its_memory_and_holds_up_no_small_one
     block_on(log.append(TransactionId(0), ["small"])).unwrap();
     block_on(log.append(TransactionId(1), [vec![7; 1 << 20]])).unwrap();
     assert!(is_closed(stalled.stream));
+
+    // The same holds while the node takes nothing from a client, because that does not read its replies.
+    block_on(log.append(TransactionId(2), vec![bytes::Bytes::from(vec![7; 4 << 20]); 10])).unwrap();
+    let mut deaf = Raw::opened(node.data, DATA);
+    deaf.stream.write_all(&[frame(DATA, &record_list(0, 0, 12)), header(DATA, 2 << 20)].concat()).unwrap();
+    deaf.stream.peek(&mut [0]).unwrap();
+    block_on(node.client().session(1, None).append(TransactionId(0), [vec![7; 1 << 20]])).unwrap();
 }
 
 #[test]

@@ -104,7 +104,14 @@ fn the_client_certificates_that_java_takes_are_admitted_and_weak_ones_are_named(
     issue("sha1", &p256, "ca", &format!("{leaf} -sha1"));
     issue("rsa1024", "rsa:1024", "ca", leaf);
 
-    let trust = home.path().join("ca.crt").display().to_string();
+    issue("pinned", &p256, "", leaf);
+    issue("friend", &p256, "pinned", leaf);
+    issue("bossy-friend", &p256, "pinned", "");
+    issue("signer", &p256, "ca", " -addext keyUsage=critical,keyCertSign");
+
+    let read = |name: &str| std::fs::read_to_string(home.path().join(format!("{name}.crt"))).unwrap();
+    let trust = home.path().join("trust.pem").display().to_string();
+    std::fs::write(&trust, read("ca") + &read("pinned")).unwrap();
     let node = Served::start(serve_file(home.path(), PORTS).args([
         "--trust-store",
         &trust,
@@ -120,12 +127,15 @@ fn the_client_certificates_that_java_takes_are_admitted_and_weak_ones_are_named(
         ("too-deep below middle", false),
         ("forged plain", false),
         ("stranger other", false),
+        ("pinned", true),
+        ("friend", false),
+        ("bossy-friend", false),
+        ("signer", false),
         ("server", false),
         ("sha1", false),
         ("rsa1024", false),
     ] {
         let (name, issuers) = chain.split_once(' ').unwrap_or((chain, "ca"));
-        let read = |name| std::fs::read_to_string(home.path().join(format!("{name}.crt"))).unwrap();
         std::fs::write(home.path().join("chain.pem"), issuers.split(' ').map(read).collect::<String>())
             .unwrap();
         // In TLS 1.2 the client learns of a refusal within the handshake.
