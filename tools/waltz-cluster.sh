@@ -236,7 +236,8 @@ catch_up_on_large_records() {
     timeout --foreground "$patience" "${java[@]}" com.wepay.waltz.tools.performance.PerformanceCli test-producers \
         --cli-config-path tools.yml --txn-size 4000000 --num-thread 1 --txn-per-thread "$count" --interval 100 \
         --num-active-partitions 1 --mount_from_latest >large.log 2>&1 || fail "the large records were not committed"
-    committed=$((committed + count))
+    # The producer sends one more first, to mount the partition.
+    committed=$((committed + count + 1))
     start_nodes 0
     await "node 0 to catch up on large records" holds 0 "$committed"
 }
