@@ -226,7 +226,8 @@ fn agree_on_key(
     };
     // Choosing against the segments would set all the records aside, so it takes a clear majority.
     let is_backed = files[2].and_then(key_in) == Some(key) || found.iter().any(|segment| segment.key == key);
-    let is_rival = |rival: &Uuid| is_another_key(*rival, key) && (votes[rival] == votes[&key] || !is_backed);
+    let is_close = |rival: &Uuid| votes[rival] == votes[&key] || votes[&key] <= 2;
+    let is_rival = |rival: &Uuid| is_another_key(*rival, key) && (is_close(rival) || !is_backed);
     if found.iter().any(|segment| is_rival(&segment.key)) {
         let cause =
             "its files are from two stores, and nothing shows which belongs here; move the other's away"

@@ -72,3 +72,13 @@ fn a_repair_refuses_partitions_that_have_changed_places() {
     assert!(refusal.to_string().contains("a segment of partition 1"), "{refusal}");
     assert!(sim.files() == before);
 }
+
+#[test]
+fn two_files_of_another_store_do_not_outvote_a_segment() {
+    let (sim, other) = (filled(&options(), 5), filled(&options().key(Uuid::max()), 5).files());
+    [file("waltz-storage.ctl"), index(0)].iter().for_each(|path| sim.put(path, Some(&other[path])));
+    ["galop.ctl", "galop.inventory"].into_iter().for_each(|name| sim.put(file(name), None));
+    let before = sim.files();
+    assert!(repair(&sim, Repair::new(DIRECTORY)).unwrap_err().to_string().contains("from two stores"));
+    assert!(sim.files() == before);
+}
