@@ -3,6 +3,9 @@
 #![expect(clippy::exhaustive_structs, reason = "an id is its value")]
 
 use std::fmt;
+use std::num::ParseIntError;
+use std::ops::{Add, AddAssign, Sub, SubAssign};
+use std::str::FromStr;
 
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident($inner:ty)) => {
@@ -19,6 +22,59 @@ macro_rules! id {
         impl From<$inner> for $name {
             fn from(value: $inner) -> Self {
                 Self(value)
+            }
+        }
+
+        impl From<$name> for $inner {
+            fn from(id: $name) -> Self {
+                id.0
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = ParseIntError;
+
+            fn from_str(text: &str) -> Result<Self, ParseIntError> {
+                text.parse().map(Self)
+            }
+        }
+
+        /// Stops at the highest value instead of wrapping round.
+        impl Add<$inner> for $name {
+            type Output = Self;
+
+            fn add(self, count: $inner) -> Self {
+                Self(self.0.saturating_add(count))
+            }
+        }
+
+        /// Stops at 0. If it wrapped round, `purge_before(last - 100)` would empty a short log.
+        impl Sub<$inner> for $name {
+            type Output = Self;
+
+            fn sub(self, count: $inner) -> Self {
+                Self(self.0.saturating_sub(count))
+            }
+        }
+
+        /// How many ids lie from the earlier one up to this one, or 0 if it is not earlier.
+        impl Sub for $name {
+            type Output = $inner;
+
+            fn sub(self, earlier: Self) -> $inner {
+                self.0.saturating_sub(earlier.0)
+            }
+        }
+
+        impl AddAssign<$inner> for $name {
+            fn add_assign(&mut self, count: $inner) {
+                *self = *self + count;
+            }
+        }
+
+        impl SubAssign<$inner> for $name {
+            fn sub_assign(&mut self, count: $inner) {
+                *self = *self - count;
             }
         }
     };

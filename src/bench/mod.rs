@@ -69,13 +69,13 @@ impl Sample {
 }
 
 /// Measures each of [`WORKLOADS`] for `duration` in all, in `directory`, which must be empty.
-/// `progress` gets the share that is done.
+/// `progress` gets the share that is done, and says whether to go on.
 pub(crate) fn run(
     engine: Engine,
     directory: &Path,
     record_bytes: usize,
     duration: Duration,
-    mut progress: impl FnMut(f64),
+    mut progress: impl FnMut(f64) -> bool,
 ) -> Result<(IoMode, Vec<Sample>)> {
     let options = Options::new().engine(engine).max_record_bytes(record_bytes);
     let one = block_on(options.clone().segment_bytes(KEPT_BYTES).open(directory.join("one")))?;
@@ -111,7 +111,9 @@ pub(crate) fn run(
         for log in many.partitions() {
             block_on(log.purge_to_size(share_bytes))?;
         }
-        progress(f64::from(round + 1) / f64::from(rounds));
+        if !progress(f64::from(round + 1) / f64::from(rounds)) {
+            break;
+        }
     }
     block_on(one.close()).and(block_on(many.close()))?;
     Ok((one.io_mode(), samples))

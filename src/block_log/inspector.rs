@@ -172,9 +172,16 @@ impl Inspector {
 
     /// Every sound record, or the batches from the one that holds a sequence on.
     pub fn records(&self, from: Option<Sequence>) -> Result<Records> {
+        self.records_from_log(LogNumber(0), from)
+    }
+
+    /// As [`records`](Self::records), without reading the logs before `first`.
+    pub(crate) fn records_from_log(&self, first: LogNumber, from: Option<Sequence>) -> Result<Records> {
         let disk = Disk::blocking();
         let (from_sequence, expects_batches) = (from.map(|from| from.0), from.is_some());
-        let plan = block_on(self.plan(&disk))?;
+        let mut plan = block_on(self.plan(&disk))?;
+        plan.logs.retain(|log| log.number >= first);
+        plan.missing.retain(|missing| missing.numbers.end >= first.0);
         let mut cursor = Cursor::new(self.folder(&disk), Plan { from_sequence, expects_batches, ..plan });
         let last_number = cursor.defer_empty_logs();
         block_on(cursor.seek())?;
@@ -228,6 +235,11 @@ impl Records {
     /// Blocks until the logs may have grown, or for a second at most.
     pub fn wait(&mut self) {
         Watch::begin_or_wait(&mut self.watch, &self.view.directory);
+        self.look_again();
+    }
+
+    /// Has the next call look for new records, as after a wait.
+    pub(crate) fn look_again(&mut self) {
         self.is_woken = true;
     }
 

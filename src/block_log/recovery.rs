@@ -248,7 +248,11 @@ pub(super) async fn cut_tail(folder: &Folder, path: &Path, end: u64) -> Result<(
     let torn = end..window.nonzero_end(end..u64::MAX).await?;
     if !torn.is_empty() {
         let saved = folder.disk.save_aside(&file, torn.clone(), "torn").await?;
-        tracing::warn!(?saved, size_bytes = torn.end - end, "cut a torn write from the end of the log");
+        tracing::warn!(
+            saved = &*saved.to_string_lossy(),
+            size_bytes = torn.end - end,
+            "cut a torn write from the end of the log"
+        );
     }
     if window.len() > end { file.clear_from(end, 0).await } else { Ok(()) }
 }

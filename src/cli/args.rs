@@ -8,7 +8,9 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 
 use super::block_log::{CheckArgs, FormArgs, ReplayArgs};
 use super::kind::FormatArg;
+use super::span::SpanArgs;
 use super::table_log::TableArgs;
+use super::units::parse_size;
 use crate::{Engine, EngineOptions, Preference, Result};
 
 /// Append each line of a file, or of stdin, as a record
@@ -17,7 +19,7 @@ use crate::{Engine, EngineOptions, Preference, Result};
 /// is none.
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  seq 1000 | galop append data\n  galop append data events.txt --partitions 8 --partition 3 --acks\n  galop append wal rows.txt --format horaedb --region 1 --table 42\n  printf 'key\\tvalue\\n' | galop append db --format rocksdb --puts"
+    after_help = "Examples:\n  seq 1000 | galop append data\n  galop append data events.txt --partitions 8 --partition 3 --acks\n  galop append data photo.jpg --whole\n  galop dump old | galop append new --from-dump\n  galop append wal rows.txt --format horaedb --region 1 --table 42\n  printf 'key\\tvalue\\n' | galop append db --format rocksdb --puts"
 )]
 pub(super) struct AppendArgs {
     /// The store's directory
@@ -25,7 +27,7 @@ pub(super) struct AppendArgs {
     pub directory: PathBuf,
     /// The lines to append; stdin if absent or "-"
     pub file: Option<PathBuf>,
-    /// The partition to append to [default: 0]
+    /// The partition to append to [default: 0; with --from-dump, each row's own]
     #[arg(long, value_name = "N", help_heading = "Partition log")]
     pub partition: Option<u32>,
     /// How many partitions a new store gets [default: 1]
@@ -34,10 +36,22 @@ pub(super) struct AppendArgs {
     /// Print each record's id as soon as it is durable
     #[arg(long)]
     pub acks: bool,
+    /// End each record at a NUL byte instead of a newline
+    #[arg(short = '0', long, group = "framing")]
+    pub null: bool,
+    /// Store all the input as one record
+    #[arg(long, group = "framing")]
+    pub whole: bool,
+    /// Take the rows that `dump` prints. Records get new ids and times
+    #[arg(long, group = "framing", conflicts_with_all = ["atomic", "puts"])]
+    pub from_dump: bool,
+    /// Store all the input or none of it, up to 256 MiB. A block log needs --puts for this
+    #[arg(long)]
+    pub atomic: bool,
     /// Start a new segment once the last is longer than this [default: 1000000000; 64MiB in a table or block log]
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     pub segment_size: Option<u64>,
-    /// The longest line to accept
+    /// The longest record to accept
     #[arg(long, value_name = "BYTES", value_parser = parse_size, default_value = "16MiB")]
     pub max_record_size: u64,
     #[command(flatten)]
@@ -53,7 +67,7 @@ pub(super) struct AppendArgs {
 /// Print each record's data and a newline
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  galop read data --from 100 --limit 10\n  galop read data --partition 3 --follow"
+    after_help = "Examples:\n  galop read data --from 100 --limit 10\n  galop read data --since 15m\n  galop read data --partition 3 --last 10 --follow"
 )]
 pub(super) struct ReadArgs {
     /// The store's directory
@@ -62,15 +76,11 @@ pub(super) struct ReadArgs {
     /// The partition to read [default: 0]
     #[arg(long, value_name = "N", help_heading = "Partition log")]
     pub partition: Option<u32>,
-    /// The id or sequence to start at [default: the first that is kept]
-    #[arg(long, value_name = "ID")]
-    pub from: Option<u64>,
-    /// Stop after this many records
-    #[arg(long, value_name = "N")]
-    pub limit: Option<u64>,
-    /// At the end, wait for more
-    #[arg(long)]
-    pub follow: bool,
+    /// End each record with a NUL byte instead of a newline
+    #[arg(short = '0', long)]
+    pub null: bool,
+    #[command(flatten)]
+    pub span: SpanArgs,
     #[command(flatten)]
     pub format: FormatArg,
     #[command(flatten)]
@@ -80,9 +90,11 @@ pub(super) struct ReadArgs {
 }
 
 /// Print every record as a line of JSON, with its data in base64
+///
+/// --from and --last apply to each partition or region, and --limit to all the rows.
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  galop dump data\n  galop dump data/0/0000000000000000000.seg | jq .id\n  galop dump wal --table 42\n  galop dump db --archived --recovery skip-corrupt | jq .batch\n  galop dump maps.db --map users\n  galop dump table.db --key-type long --value-type string"
+    after_help = "Examples:\n  galop dump data\n  galop dump data --since 2026-03-01 --until 2026-03-02\n  galop dump data/0/0000000000000000000.seg | jq .id\n  galop dump wal --table 42\n  galop dump db --archived --recovery skip-corrupt | jq .batch\n  galop dump maps.db --map users\n  galop dump table.db --key-type long --value-type string"
 )]
 pub(super) struct DumpArgs {
     /// A store, or a directory or file within one
@@ -90,6 +102,8 @@ pub(super) struct DumpArgs {
     /// Only this partition
     #[arg(long, value_name = "N", help_heading = "Partition log")]
     pub partition: Option<u32>,
+    #[command(flatten)]
+    pub span: SpanArgs,
     #[command(flatten)]
     pub format: FormatArg,
     #[command(flatten)]
@@ -223,37 +237,4 @@ fn parse_cpus(text: &str) -> Result<BTreeSet<usize>, String> {
         cpus.extend(first..=last);
     }
     Ok(cpus)
-}
-
-/// A number of bytes, plain or with a unit such as `kB` or `MiB`.
-pub(super) fn parse_size(text: &str) -> Result<u64, String> {
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let factor: Option<u64> = match unit.trim().to_ascii_lowercase().as_str() {
-        "" | "b" => Some(1),
-        "kb" => Some(1000),
-        "mb" => Some(1_000_000),
-        "gb" => Some(1_000_000_000),
-        "k" | "kib" => Some(1 << 10),
-        "m" | "mib" => Some(1 << 20),
-        "g" | "gib" => Some(1 << 30),
-        _ => None,
-    };
-    let size = factor.and_then(|factor| number.parse::<u64>().ok()?.checked_mul(factor));
-    size.ok_or_else(|| "expected a whole number of bytes, such as 4096, 64MiB or 1GB".to_owned())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::parse_size;
-
-    #[test]
-    fn sizes_take_units() {
-        assert_eq!(
-            ["7", "64MiB", "1 GB", "2k"].map(parse_size),
-            [Ok(7), Ok(64 << 20), Ok(1_000_000_000), Ok(2048)]
-        );
-        assert!(
-            ["", "-1", "1.5M", "MiB", "1TB", "99999999999999GiB"].map(parse_size).iter().all(Result::is_err)
-        );
-    }
 }

@@ -5,13 +5,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use indicatif::{ProgressBar, ProgressFinish};
 use serde::Serialize;
 use serde_json::json;
 
-use super::args::{EngineArgs, parse_size};
+use super::args::EngineArgs;
 use super::failure::{Failure, Outcome};
-use super::output::{counted, json_document, printing};
+use super::output::{counted, json_document, labelled_bar, message, printing};
+use super::signals;
+use super::units::parse_size;
 use crate::bench::{self, Sample, WORKLOADS, Workload};
 
 /// Measure appends beside this disk's floor
@@ -84,10 +85,18 @@ impl Row {
     }
 }
 
-/// A new directory within `parent`, removed with its contents on drop.
-pub(super) fn scratch(parent: &Path) -> Outcome<tempfile::TempDir> {
-    let created = std::fs::create_dir_all(parent)
-        .and_then(|()| tempfile::Builder::new().prefix("galop-scratch-").tempdir_in(parent));
+/// A new directory on the disk of `path`, removed with its contents on drop. No signal ends the process before that.
+pub(super) fn scratch(path: &Path) -> Outcome<tempfile::TempDir> {
+    let parent = path.ancestors().find(|ancestor| ancestor.exists()).unwrap_or(Path::new("."));
+    if parent != path {
+        message(format_args!(
+            "warning: {} does not exist; using the disk of {}",
+            path.display(),
+            parent.display()
+        ));
+    }
+    signals::catch();
+    let created = tempfile::Builder::new().prefix("galop-scratch-").tempdir_in(parent);
     created.map_err(|cause| {
         Failure::Failed(format!("cannot create a directory in {}: {cause}", parent.display()))
     })
@@ -98,8 +107,11 @@ pub(super) fn run(args: &BenchArgs) -> Outcome {
         return Err(Failure::Usage("--record-size is 1 MiB at most".into()));
     }
     let (engine, directory) = (args.engine.start()?, scratch(&args.directory)?);
-    let (cores, bar) = (engine.cores(), ProgressBar::new(100).with_finish(ProgressFinish::AndClear));
-    let progress = move |done: f64| bar.set_position((done * 100.0) as u64);
+    let (cores, bar) = (engine.cores(), labelled_bar("measuring", Some(100), "{wide_bar} {percent}%"));
+    let progress = move |done: f64| {
+        bar.set_position((done * 100.0) as u64);
+        !signals::is_stopping()
+    };
     let (mode, samples) = bench::run(
         engine,
         directory.path(),

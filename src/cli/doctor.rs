@@ -1,13 +1,12 @@
 //! `galop doctor`.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use clap::Args;
 
 use super::bench::scratch;
 use super::failure::Outcome;
-use super::output::{Plain, json_document, printing};
+use super::output::{Plain, json_document, print_fitted, printing};
 use crate::doctor::{Finding, examine};
 
 /// Report what this machine and disk offer, with a remedy for each shortfall
@@ -34,8 +33,11 @@ pub(super) fn run(args: &DoctorArgs) -> Outcome {
             return json_document(out, &findings);
         }
         for Finding { name, value, remedy } in &findings {
-            writeln!(out, "{:<6}{name:<22}{}", if remedy.is_some() { "short" } else { "ok" }, Plain(value))?;
-            remedy.iter().try_for_each(|remedy| writeln!(out, "{:28}remedy: {remedy}", ""))?;
+            let verdict = if remedy.is_some() { "short" } else { "ok" };
+            print_fitted(out, 28, format_args!("{verdict:<6}{name:<22}{}", Plain(value)))?;
+            remedy
+                .iter()
+                .try_for_each(|remedy| print_fitted(out, 28, format_args!("{:28}remedy: {remedy}", "")))?;
         }
         Ok(())
     })

@@ -7,6 +7,7 @@ use clap::{Arg, ArgMatches, Args, Command, ValueEnum};
 
 use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
 use super::failure::{Failure, Outcome};
+use super::removal::{PurgeArgs, TruncateArgs};
 
 /// The file commands, for one kind of storage.
 pub(super) trait Kind {
@@ -18,6 +19,14 @@ pub(super) trait Kind {
     fn inspect(&self, args: &InspectArgs) -> Outcome;
     fn verify(&self, args: &VerifyArgs) -> Outcome;
     fn repair(&self, args: &RepairArgs) -> Outcome;
+
+    fn purge(&self, _: &PurgeArgs) -> Outcome {
+        Err(Failure::Usage("purge works on a partition log or a table log".into()))
+    }
+
+    fn truncate(&self, _: &TruncateArgs) -> Outcome {
+        Err(Failure::Usage("truncate works on a partition log".into()))
+    }
 }
 
 /// In the order in which they are tried.
@@ -62,6 +71,8 @@ pub(super) struct FormatArg {
 }
 
 impl FormatArg {
+    pub const PARTITION_LOG: Self = Self { format: Some(Format::PartitionLog) };
+
     pub fn format_at(&self, path: &Path) -> Format {
         let found = || Format::value_variants().iter().copied().find(|format| format.kind().recognises(path));
         self.format.or_else(found).unwrap_or(Format::PartitionLog)
@@ -80,6 +91,20 @@ impl FormatArg {
         }
         Ok(asked.kind())
     }
+}
+
+/// Refuses to create a directory whose name is a server's address, such as `storage1:55280`.
+pub(super) fn refuse_address(path: &Path) -> Outcome {
+    let text = path.to_string_lossy();
+    let has_port =
+        |(host, port): (&str, &str)| !host.contains('/') && port.len() >= 3 && port.parse::<u16>().is_ok();
+    if (text.rsplit_once(':').is_some_and(has_port) || text.contains("://")) && !path.exists() {
+        return Err(Failure::Usage(format!(
+            "{text} looks like a network address, but this command works on a directory. `galop load` writes to a \
+             node. For a directory of that name, create it first"
+        )));
+    }
+    Ok(())
 }
 
 /// Refuses a flag that stands under the heading of another format than the one at the command's path.

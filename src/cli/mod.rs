@@ -6,15 +6,20 @@ mod block_log;
 mod completions;
 mod doctor;
 mod failure;
+mod input;
 mod kind;
-mod lines;
 mod log;
 mod logging;
 mod node;
 mod output;
 mod record_store;
+mod removal;
 mod report;
+mod service;
+mod signals;
+mod span;
 mod table_log;
+mod units;
 
 use std::process::ExitCode;
 
@@ -32,7 +37,7 @@ use self::logging::LogArgs;
     after_help = "\
 Examples:
   seq 1000 | galop append data
-  galop read data --from 990
+  galop read data --last 10
   galop verify data
 
 Results go to stdout and messages to stderr. The exit code is 0 for success, 1 for failure or \
@@ -54,6 +59,9 @@ enum Command {
     Verify(VerifyArgs),
     Repair(RepairArgs),
     Backup(log::BackupArgs),
+    Configure(log::ConfigureArgs),
+    Purge(removal::PurgeArgs),
+    Truncate(removal::TruncateArgs),
     Compact(record_store::CompactArgs),
     BuildTable(record_store::BuildTableArgs),
     Bench(bench::BenchArgs),
@@ -68,13 +76,19 @@ enum Command {
 impl Command {
     fn run(&self) -> Outcome {
         match self {
-            Self::Append(args) => args.format.kind_to_append(&args.directory)?.append(args),
+            Self::Append(args) => {
+                kind::refuse_address(&args.directory)?;
+                args.format.kind_to_append(&args.directory)?.append(args)
+            }
             Self::Read(args) => args.format.kind_at(&args.directory).read(args),
             Self::Dump(args) => args.format.kind_at(&args.path).dump(args),
             Self::Inspect(args) => args.format.kind_at(&args.path).inspect(args),
             Self::Verify(args) => args.format.kind_at(&args.path).verify(args),
             Self::Repair(args) => args.format.kind_at(&args.path).repair(args),
             Self::Backup(args) => log::backup(args),
+            Self::Configure(args) => log::configure(args),
+            Self::Purge(args) => args.format.kind_at(&args.directory).purge(args),
+            Self::Truncate(args) => args.format.kind_at(&args.directory).truncate(args),
             Self::Compact(args) => record_store::compact(args),
             Self::BuildTable(args) => record_store::build_table(args),
             Self::Bench(args) => bench::run(args),
@@ -95,10 +109,12 @@ pub fn main() -> ExitCode {
     let is_service = matches!(cli.command, Command::Serve(_));
     cli.log.install(if is_service { tracing::Level::INFO } else { tracing::Level::WARN });
     raise_descriptor_limit();
-    match kind::check_flags(&Cli::command(), &matches).and_then(|()| cli.command.run()) {
+    let code = match kind::check_flags(&Cli::command(), &matches).and_then(|()| cli.command.run()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(),
-    }
+    };
+    signals::pass_on();
+    code
 }
 
 /// Each partition in use holds descriptors, and the usual soft limit is only 1024.

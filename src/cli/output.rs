@@ -1,7 +1,7 @@
 //! Results on stdout; messages and progress on stderr.
 
 use std::fmt;
-use std::io::{self, BufWriter, StdoutLock, Write};
+use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 use std::time::Duration;
 
 use base64::display::Base64Display;
@@ -74,23 +74,60 @@ pub(super) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// A count of bytes done, drawn only if stderr is a terminal and cleared when it is dropped.
-pub(super) fn progress(total_bytes: Option<u64>) -> ProgressBar {
-    let (bar, template) = match total_bytes {
-        Some(total) => (ProgressBar::new(total), "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}"),
-        None => (ProgressBar::no_length(), "{spinner} {bytes} {bytes_per_sec}"),
-    };
-    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    bar.with_style(style).with_finish(ProgressFinish::AndClear)
+/// A bar after `label`, drawn only if stderr is a terminal and cleared when it is dropped.
+pub(super) fn labelled_bar(label: impl fmt::Display, total: Option<u64>, template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{prefix}} {template}"));
+    let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new).with_prefix(label.to_string());
+    bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+        .with_finish(ProgressFinish::AndClear)
+}
+
+/// A [bar](labelled_bar) that counts bytes.
+pub(super) fn progress(label: &str, total_bytes: Option<u64>) -> ProgressBar {
+    match total_bytes {
+        Some(_) => labelled_bar(label, total_bytes, "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}"),
+        None => labelled_bar(label, None, "{spinner} {bytes} {bytes_per_sec}"),
+    }
 }
 
 /// As [`progress`], for a command whose results would get in its way on a terminal.
-pub(super) fn progress_beside_output(total_bytes: Option<u64>) -> ProgressBar {
-    use std::io::IsTerminal;
+pub(super) fn progress_beside_output(label: &str, total_bytes: Option<u64>) -> ProgressBar {
     // In a pipeline, the terminal is the last command's.
     let is_file = rustix::fs::fstat(io::stdout())
         .is_ok_and(|status| rustix::fs::FileType::from_raw_mode(status.st_mode).is_file());
-    if is_file && io::stderr().is_terminal() { progress(total_bytes) } else { ProgressBar::hidden() }
+    if is_file && io::stderr().is_terminal() { progress(label, total_bytes) } else { ProgressBar::hidden() }
+}
+
+/// Prints a line that may be long. On a terminal it is broken between words to fit 80 columns, and goes on
+/// after `indent` spaces. A script gets it whole.
+pub(super) fn print_fitted(out: &mut Stdout, indent: usize, line: impl fmt::Display) -> Outcome {
+    let line = line.to_string();
+    Ok(writeln!(out, "{}", if out.get_ref().is_terminal() { fitted(&line, indent) } else { line })?)
+}
+
+fn fitted(line: &str, indent: usize) -> String {
+    const COLUMNS: usize = 80;
+    let (mut text, mut column) = (String::new(), 0);
+    for word in line.split_inclusive([' ', ',']) {
+        if column > indent && word != " " && column + word.trim_end().chars().count() > COLUMNS {
+            text.truncate(text.trim_end().len());
+            text += &format!("\n{:indent$}", "");
+            column = indent;
+        }
+        text += word;
+        column += word.chars().count();
+    }
+    text
+}
+
+/// Asks the person at the terminal whether to go on, and fails unless the answer is yes.
+pub(super) fn confirm(question: impl fmt::Display) -> Outcome {
+    let _ = write!(io::stderr(), "{} [y/N] ", Plain(question));
+    let mut answer = String::new();
+    match io::stdin().read_line(&mut answer).map(|_| answer.trim().to_lowercase()).as_deref() {
+        Ok("y" | "yes") => Ok(()),
+        _ => Err(Failure::Failed("nothing was changed".into())),
+    }
 }
 
 /// A duration to three digits or so.

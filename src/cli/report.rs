@@ -4,42 +4,16 @@ use std::fmt::Display;
 use std::io::Write;
 use std::path::Path;
 
-use bytes::Bytes;
-
 use super::args::{ReadArgs, RepairArgs};
-use super::failure::{Damage, Failure, Outcome};
-use super::output::{Plain, counted, flush_before_waiting, message, printing, progress_beside_output};
-use crate::{Error, Result};
+use super::failure::{Failure, Outcome};
+use super::output::{Plain, Stdout, counted, message, printing};
+use crate::Error;
 
-/// Prints the data that `next` takes from `records`, and calls `wait` at the end if asked to follow.
-pub(super) fn print_data<R>(
-    args: &ReadArgs,
-    mut records: R,
-    mut next: impl FnMut(&mut R) -> Option<Result<Bytes>>,
-    wait: fn(&mut R),
-) -> Outcome {
-    let (mut damage, mut left, bar) =
-        (Damage::default(), args.limit.unwrap_or(u64::MAX), progress_beside_output(None));
-    let printed = printing(|out| {
-        while left > 0 {
-            match next(&mut records) {
-                Some(data) => {
-                    let Some(data) = damage.pass(data)? else { continue };
-                    out.write_all(&data)?;
-                    out.write_all(b"\n")?;
-                    bar.inc(data.len() as u64 + 1);
-                    left -= 1;
-                }
-                None if args.follow => {
-                    flush_before_waiting(out)?;
-                    wait(&mut records);
-                }
-                None => break,
-            }
-        }
-        Ok(())
-    });
-    damage.finish(printed)
+/// Prints one record as `read` does, and returns its size.
+pub(super) fn print_data(out: &mut Stdout, args: &ReadArgs, data: &[u8]) -> Outcome<usize> {
+    out.write_all(data)?;
+    out.write_all(if args.null { b"\0" } else { b"\n" })?;
+    Ok(data.len() + 1)
 }
 
 /// Tells of bytes after the last record, which are no damage.

@@ -156,7 +156,18 @@ impl Options {
             }
             None => Link::plain(socket),
         };
-        link.greet("galop client").await?;
+        let greeting = link.greet("galop client").await?;
+        let (other, cause) = match port {
+            Port::Data => {
+                (Port::Admin, "this is the node's admin port; its data port is usually the one before")
+            }
+            Port::Admin => {
+                (Port::Data, "this is the node's data port; its admin port is usually the next one")
+            }
+        };
+        if greeting == other.greeting() {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
+        }
         Request::Open { key: self.key, partitions: self.partitions }.encode(
             port,
             Route::OPEN,

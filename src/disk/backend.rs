@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
@@ -76,6 +76,10 @@ pub(super) trait Backend {
     }
     /// The clock that stamps this disk's files.
     fn now(&self) -> SystemTime;
+    /// Resolves once that clock has run for `duration`. A real disk needs a runtime with timers.
+    fn sleep(&self, duration: Duration) -> LocalBoxFuture<'static, ()> {
+        Box::pin(tokio::time::sleep(duration))
+    }
     /// A handle that operates on a real descriptor in this disk's way, if this is a real disk.
     fn adopt(&self, _descriptor: &Arc<Descriptor>, _root: &Root) -> Option<Rc<dyn Handle>> {
         None

@@ -4,9 +4,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::{Arc, Once};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
 
 use super::backend::{Access, Backend, Entry};
 use super::buffer::BLOCK_BYTES;
@@ -192,6 +193,11 @@ impl Disk {
         self.backend.now()
     }
 
+    /// Resolves once the disk's clock has run for `duration`. It works only on a core.
+    pub fn sleep(&self, duration: Duration) -> LocalBoxFuture<'static, ()> {
+        self.backend.sleep(duration)
+    }
+
     /// [`now`](Self::now) in milliseconds since 1970.
     pub fn now_ms(&self) -> i64 {
         milliseconds(self.now())
@@ -204,5 +210,11 @@ fn unless_missing(cause: io::Error) -> io::Result<()> {
 
 /// A time in milliseconds since 1970.
 pub(crate) fn milliseconds(time: SystemTime) -> i64 {
-    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_millis() as i64)
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .map_or(0, |time| time.as_millis().min(i64::MAX as u128) as i64)
+}
+
+/// The reverse of [`milliseconds`].
+pub(crate) fn time_at(milliseconds: i64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_millis(milliseconds.max(0) as u64)
 }

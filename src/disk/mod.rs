@@ -31,7 +31,7 @@ pub(crate) use atomic::{copy, with_suffix};
 pub(crate) use backend::{Access, Barrier, Entry};
 pub(crate) use buffer::{AlignedBuffer, BLOCK_BYTES, zeros};
 pub(crate) use cache::FileCache;
-pub(crate) use directory::{DirectIo, Disk, absolute, milliseconds};
+pub(crate) use directory::{DirectIo, Disk, absolute, milliseconds, time_at};
 pub(crate) use file::File;
 #[cfg(feature = "cli")]
 pub(crate) use filesystem::is_trusted;

@@ -12,22 +12,22 @@ use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 const WITHOUT_INOTIFY: Duration = Duration::from_millis(100);
 const WITH_INOTIFY: Duration = Duration::from_secs(1);
 
-/// Changes to the files in one directory, which need not exist yet.
+/// Changes to the files in some directories, which need not exist yet.
 pub(crate) struct Watch {
-    directory: PathBuf,
+    directories: Vec<PathBuf>,
     inotify: Option<OwnedFd>,
 }
 
 impl Watch {
-    pub fn new(directory: &Path) -> Self {
-        Self { directory: directory.to_owned(), inotify: subscribe(directory) }
+    pub fn new(directories: Vec<PathBuf>) -> Self {
+        Self { inotify: subscribe(&directories), directories }
     }
 
     /// Waits, unless this call begins the watch: the directory may have changed before that.
     pub fn begin_or_wait(watch: &mut Option<Self>, directory: &Path) {
         match watch {
             Some(watch) => watch.wait(),
-            None => *watch = Some(Self::new(directory)),
+            None => *watch = Some(Self::new(vec![directory.to_owned()])),
         }
     }
 
@@ -35,7 +35,7 @@ impl Watch {
     pub fn wait(&mut self) {
         let Some(inotify) = &self.inotify else {
             std::thread::sleep(WITHOUT_INOTIFY);
-            self.inotify = subscribe(&self.directory);
+            self.inotify = subscribe(&self.directories);
             return;
         };
         let timeout = Timespec::try_from(WITH_INOTIFY).ok();
@@ -45,9 +45,11 @@ impl Watch {
     }
 }
 
-fn subscribe(directory: &Path) -> Option<OwnedFd> {
+fn subscribe(directories: &[PathBuf]) -> Option<OwnedFd> {
     let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?;
     let changes = WatchFlags::MODIFY | WatchFlags::CREATE | WatchFlags::MOVED_TO | WatchFlags::DELETE;
-    inotify::add_watch(&inotify, directory, changes).ok()?;
+    for directory in directories {
+        inotify::add_watch(&inotify, directory, changes).ok()?;
+    }
     Some(inotify)
 }

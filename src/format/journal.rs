@@ -328,11 +328,12 @@ pub(crate) fn encode_group<'a>(
     }
 }
 
-/// The entries in the joined content of a group's first sectors, if all of them are there.
-pub(crate) fn decode_group(mut content: Bytes) -> Option<Vec<Entry>> {
-    let (length, _time_ms) = (content.try_get_u32().ok()? as usize, content.try_get_i64().ok()?);
+/// The time and the entries in the joined content of a group's first sectors, if all of them are there.
+pub(crate) fn decode_group(mut content: Bytes) -> Option<(i64, Vec<Entry>)> {
+    let (length, time_ms) = (content.try_get_u32().ok()? as usize, content.try_get_i64().ok()?);
     let mut rest = (length <= content.len()).then(|| content.split_to(length))?;
-    std::iter::from_fn(|| (!rest.is_empty()).then(|| Entry::decode(&mut rest))).collect()
+    let entries = std::iter::from_fn(|| (!rest.is_empty()).then(|| Entry::decode(&mut rest)));
+    Some((time_ms, entries.collect::<Option<_>>()?))
 }
 
 #[cfg(test)]
@@ -363,7 +364,7 @@ mod tests {
             }
             let padding = &joined[GROUP_OVERHEAD_BYTES + size_bytes + 2 * ENTRY_OVERHEAD_BYTES..];
             assert!(padding.iter().all(|&byte| byte == 0));
-            assert_eq!(decode_group(joined.into()).unwrap(), entries);
+            assert_eq!(decode_group(joined.into()).unwrap(), (5, entries.to_vec()));
         }
     }
 

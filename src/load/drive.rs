@@ -13,6 +13,9 @@ use crate::{Result, TransactionId};
 /// The runtime's timers are this coarse, so the rest of a wait is spent polling.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 
+/// A long wait for the next request is broken this often, to see whether the run is to stop.
+const STOP_CHECK: Duration = Duration::from_millis(200);
+
 struct Answered {
     lane: usize,
     kind: Kind,
@@ -25,17 +28,20 @@ struct Answered {
 type InFlight = FuturesUnordered<LocalBoxFuture<'static, Answered>>;
 
 impl Load {
-    /// Runs until the time is up or a request fails. `report` gets each second's share.
-    pub async fn run(&mut self, mut report: impl FnMut(&Interval)) -> Tally {
+    /// Runs until the time is up, a request fails or `is_stopping`. `report` gets each second's share.
+    pub async fn run(&mut self, mut report: impl FnMut(&Interval), is_stopping: fn() -> bool) -> Tally {
         let (mut tally, mut in_flight, started) = (Tally::new(), InFlight::new(), Instant::now());
-        let (end, depth, lanes) = (started + self.plan.duration, self.plan.depth, self.lanes.len());
-        let scheduled =
+        let (mut end, depth, lanes) = (started + self.plan.duration, self.plan.depth, self.lanes.len());
+        let mut scheduled =
             self.plan.rate.map_or(0, |rate| (rate * self.plan.duration.as_secs_f64()).ceil() as u64);
         let mut sent = 0;
         if self.plan.rate.is_none() {
             (0..lanes * depth).for_each(|place| self.send(place % lanes, started, &mut in_flight));
         }
         loop {
+            if is_stopping() {
+                (end, scheduled) = (end.min(Instant::now()), sent);
+            }
             // At a fixed rate the partitions take turns. A request that is held back is late, and that counts.
             let lane = sent as usize % lanes;
             let due =
@@ -43,8 +49,9 @@ impl Load {
             let is_sending =
                 tally.failure.is_none() && sent < scheduled && self.lanes[lane].in_flight < depth;
             let answered = match due.filter(|_| is_sending && Instant::now() < end + TIMER_SLACK) {
-                Some(due) => match next_before(due, &mut in_flight).await {
+                Some(due) => match next_before(due.min(Instant::now() + STOP_CHECK), &mut in_flight).await {
                     Some(answered) => answered,
+                    None if Instant::now() < due => continue,
                     None => {
                         self.send(lane, due, &mut in_flight);
                         sent += 1;

@@ -2,12 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
-use super::control_files::{ControlFiles, Role, open_side};
-use super::layout::{Addition, BACKUP_FILE, CONTROL_FILE, Folder, INVENTORY_FILE, USED_BACKUP_FILE};
+use super::control_files::{ControlFiles, Gate, Role, open_side};
+use super::layout::{
+    Addition, BACKUP_FILE, BATCH_FILE, CONTROL_FILE, Folder, INVENTORY_FILE, USED_BACKUP_FILE,
+};
 use super::purge_mark::{first_kept_id, holder_created_ms};
 use super::rules::{Caller, Rules, Saved};
 use crate::disk::{Access, Barrier, Disk, File};
 use crate::error::{Error, Refusal, Result};
+use crate::format::waltz::batch::{self, Batch};
 use crate::format::waltz::control::{self, ControlHeader, SessionInfo, Slot, Slots};
 use crate::format::waltz::inventory::{self, End, History};
 use crate::format::waltz::side::{self, SideState};
@@ -23,7 +26,10 @@ pub(super) struct Control {
     /// Whether the side file's name is known to be durable.
     has_side_file: bool,
     has_inventory: bool,
+    /// Whether the batch file is known to have room for this partition, and a durable name.
+    has_batch_entry: bool,
     role: Role,
+    gate: Gate,
 }
 
 impl Control {
@@ -37,7 +43,9 @@ impl Control {
             saved,
             has_side_file,
             has_inventory: files.has_inventory,
+            has_batch_entry: false,
             role: files.role,
+            gate: files.gate.clone(),
         }
     }
 
@@ -92,8 +100,30 @@ impl Control {
             self.disk.sync_directory(&self.directory).await?;
             self.role = Role::Original;
         }
+        if self.saved.batch.is_some_and(|batch| (batch.first_id + 1..batch.end_id).contains(&next_id)) {
+            // The first part of the batch stays on purpose, and must not pass for a torn one.
+            self.set_batch(None).await?;
+        }
         let cut_below_mark = self.side().cut_below_mark || self.saved.durable_mark() >= Some(next_id);
         self.set_side(SideState { cut_below_mark, ..self.side() }).await
+    }
+
+    /// Notes, durably, the atomic batch that is about to be written, or that there is none.
+    pub async fn set_batch(&mut self, batch: Option<Batch>) -> Result<()> {
+        let (path, offset) = (self.directory.join(BATCH_FILE), batch::entry_offset(self.partition));
+        let file = self.disk.open(&path, Access::Create).await?;
+        if !self.has_batch_entry {
+            // Room is taken first, so that a full disk fails this step and leaves the entry as it was.
+            let _alone = self.gate.write().await;
+            let (length, end) = (file.len().await?, offset + batch::ENTRY_BYTES as u64);
+            file.write(length, vec![0; end.saturating_sub(length) as usize].into(), Barrier::DataSync)
+                .await?;
+            self.disk.sync_directory(&self.directory).await?;
+            self.has_batch_entry = true;
+        }
+        overwrite(&file, offset, batch::encode(self.header.key, batch)).await?;
+        self.saved.batch = batch;
+        Ok(())
     }
 
     /// Moves the purge mark, in a log whose next id is `end`.
@@ -146,7 +176,7 @@ impl Control {
         if first_id != self.side().first_id {
             let (path, mark) = (&folder.path, self.side().first_id);
             tracing::warn!(
-                ?path,
+                path = &*path.to_string_lossy(),
                 mark,
                 first_id,
                 "the log was rewritten below its purge mark; serving all of it"
@@ -203,6 +233,8 @@ impl Control {
     }
 
     async fn write_control(&self, slot: usize, bytes: Vec<u8>) -> Result<()> {
+        let failure = self.gate.read().await;
+        failure.clone().map_or(Ok(()), Err)?;
         // A descriptor per update: a failed sync is reported to each descriptor only once.
         let file = self.disk.open(&self.directory.join(CONTROL_FILE), Access::Write).await?;
         overwrite(&file, control::slot_offset(self.partition, slot), bytes).await

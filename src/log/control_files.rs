@@ -1,17 +1,24 @@
 //! Reading, creating and opening the files that describe all of a store's partitions.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use tokio::sync::RwLock;
 use uuid::Uuid;
 
-use super::layout::{BACKUP_FILE, CONTROL_FILE, Folder, INVENTORY_FILE, SIDE_FILE};
+use super::layout::{
+    BACKUP_FILE, BATCH_FILE, CONTROL_FILE, Folder, INVENTORY_FILE, SETTINGS_FILE, SIDE_FILE,
+};
 use super::options::Options;
+use super::retention::{RETENTION, refuse_in_cluster};
 use super::rules::Saved;
 use crate::disk::{Access, Disk, File};
 use crate::error::{Error, Result};
+use crate::format::waltz::batch;
 use crate::format::waltz::control::{self, ControlHeader, PARTITION_LIMIT, Slot};
 use crate::format::waltz::inventory::{self, Entry};
+use crate::format::waltz::settings::{self, Retention};
 use crate::format::waltz::side::{self, SideState};
 use crate::ids::PartitionId;
 use crate::store::{Kind, claim};
@@ -26,7 +33,15 @@ pub(super) struct ControlFiles {
     /// The first thing that is wrong with the inventory. It costs no record, only the evidence of a loss.
     pub inventory_flaw: Option<Error>,
     pub role: Role,
+    pub retention: Retention,
+    /// What is wrong with the settings file. Every record is then kept.
+    pub settings_flaw: Option<Error>,
+    pub gate: Gate,
 }
+
+/// Partitions share this while they write their own entries, and whoever changes a file's length or replaces
+/// it holds it alone. It keeps the failure of a replacement whose outcome is unknown.
+pub(super) type Gate = Arc<RwLock<Option<Error>>>;
 
 /// What a store has to do with backups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +80,7 @@ impl ControlFiles {
                 }
                 None => (SideState::default(), true),
             };
-            Ok(Saved { slots, side, side_copies_agree, inventory: Entry::default() })
+            Ok(Saved { side, side_copies_agree, ..Saved::new(slots) })
         };
         if let Some(file) = &side {
             side::check_header(file, header.key).map_err(|invalid| invalid.in_file(&side_path))?;
@@ -74,7 +89,7 @@ impl ControlFiles {
         Self::complete(disk, directory, header, partitions, side.is_some()).await
     }
 
-    /// Adds the inventory and the store's role to what the control and side files say.
+    /// Adds galop's other files, and the store's role, to what the control and side files say.
     pub async fn complete(
         disk: &Disk,
         directory: &Path,
@@ -102,12 +117,33 @@ impl ControlFiles {
             }
             None => {}
         }
+        if let Some(file) = read_if_there(disk, &directory.join(BATCH_FILE)).await? {
+            for (entry, saved) in file.chunks(batch::ENTRY_BYTES).zip(&mut partitions) {
+                saved.batch = batch::decode(header.key, entry);
+            }
+        }
+        let path = directory.join(SETTINGS_FILE);
+        let settings = read_if_there(disk, &path).await?.map(|file| settings::decode(header.key, &file));
+        let (retention, settings_flaw) = match settings.transpose() {
+            Ok(retention) => (retention.unwrap_or_default(), None),
+            Err(cause) => (Retention::new(), Some(Error::damaged(&path, 0, None, cause))),
+        };
         let role = match disk.stat(&directory.join(BACKUP_FILE)).await? {
             None => Role::Original,
             Some(marker) if marker.size_bytes == 0 => Role::UnfinishedBackup,
             Some(_) => Role::FinishedBackup,
         };
-        Ok(Self { header, partitions, has_side_file, has_inventory: file.is_some(), inventory_flaw, role })
+        Ok(Self {
+            header,
+            partitions,
+            has_side_file,
+            has_inventory: file.is_some(),
+            inventory_flaw,
+            role,
+            retention,
+            settings_flaw,
+            gate: Gate::default(),
+        })
     }
 
     /// One partition's part of the files, without reading the other partitions'.
@@ -121,8 +157,11 @@ impl ControlFiles {
         let control = disk.open(&control_path, Access::Read).await?;
         let entry = control.read(control::file_bytes(partition.0), LONGEST_ENTRY_BYTES).await?;
         let slots = control::decode_slots_at(&entry, partition).map_err(|it| it.in_file(&control_path))?;
-        let mut saved =
-            Saved { slots, side: SideState::default(), side_copies_agree: true, inventory: Entry::default() };
+        let mut saved = Saved::new(slots);
+        if let Some(file) = open(&directory.join(BATCH_FILE)).await? {
+            saved.batch =
+                batch::decode(key, &file.read(batch::entry_offset(partition), batch::ENTRY_BYTES).await?);
+        }
         if let Some(file) = open(&side_path).await? {
             let entry = file.read(side::entry_offset(partition), LONGEST_ENTRY_BYTES).await?;
             (saved.side, saved.side_copies_agree) =
@@ -173,6 +212,12 @@ impl ControlFiles {
             });
         }
 
+        let retention = options.retention_over(files.retention);
+        // A limit that was stored before a partition got its mark leaves that partition alone.
+        if retention.is_limited() && (options.is_in_cluster || retention != files.retention) {
+            refuse_in_cluster(directory, &files, options.is_in_cluster, RETENTION)?;
+        }
+
         // The last process may have died before what we just read was synced.
         lock.rewrite(0, lock.len().await?).await?;
         match open_side(&disk, directory, &files.header).await {
@@ -192,7 +237,26 @@ impl ControlFiles {
             }
             files.write_inventory(&disk, directory).await?;
         }
+        match disk.open(&directory.join(BATCH_FILE), Access::Write).await {
+            Ok(batches) => batches.rewrite(0, batches.len().await?).await?,
+            Err(error) if error.is_missing_file() => {}
+            Err(error) => return Err(error),
+        }
+        if retention != files.retention {
+            files.set_retention(&disk, directory, retention).await?;
+        } else if let Some(flaw) = &files.settings_flaw {
+            tracing::error!(
+                error = flaw.to_string(),
+                "keeping every record until `galop configure` is run again"
+            );
+        }
         Ok((disk, lock, files))
+    }
+
+    pub async fn set_retention(&mut self, disk: &Disk, directory: &Path, retention: Retention) -> Result<()> {
+        disk.replace(&directory.join(SETTINGS_FILE), settings::encode(self.header.key, retention)).await?;
+        (self.retention, self.settings_flaw) = (retention, None);
+        Ok(())
     }
 
     /// Replaces the inventory. On a full disk the store goes without one until it is opened again.

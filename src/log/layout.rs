@@ -9,6 +9,7 @@ use uuid::Uuid;
 use crate::disk::{Disk, Entry, File, Patch};
 use crate::error::{Error, Result};
 use crate::format::waltz::segment::{SegmentHeader, entry_count};
+use crate::format::waltz::stamp::Stamp;
 use crate::format::waltz::{HEADER_BYTES, ID_LIMIT};
 use crate::ids::PartitionId;
 use crate::store::Kind;
@@ -16,6 +17,8 @@ use crate::store::Kind;
 pub(crate) const CONTROL_FILE: &str = Kind::Partitions.lock_name();
 pub(crate) const SIDE_FILE: &str = "galop.ctl";
 pub(super) const INVENTORY_FILE: &str = "galop.inventory";
+pub(super) const SETTINGS_FILE: &str = "galop.settings";
+pub(super) const BATCH_FILE: &str = "galop.batches";
 /// The key and certificate that a node made for itself, and that certificate alone.
 pub(crate) const IDENTITY_FILE: &str = "galop-identity.pem";
 pub(crate) const CERTIFICATE_FILE: &str = "galop-certificate.pem";
@@ -23,6 +26,8 @@ pub(crate) const CERTIFICATE_FILE: &str = "galop-certificate.pem";
 pub(super) const BACKUP_FILE: &str = "galop.backup";
 /// What that file is renamed to once the backup is written to. It still tells which records came from the source.
 pub(super) const USED_BACKUP_FILE: &str = "galop.backup.used";
+
+pub(super) const TIME_EXTENSION: &str = "time";
 
 /// The name of journal number `index`.
 pub(super) fn journal_name(index: u32) -> String {
@@ -57,6 +62,8 @@ pub(super) struct Addition {
     pub patches: Vec<Patch>,
     /// Whether the segment lacks any of them, as it may after a power cut.
     pub is_lacking: bool,
+    /// When the records were committed.
+    pub stamps: Vec<Stamp>,
 }
 
 impl Addition {
@@ -93,6 +100,10 @@ impl Folder {
 
     pub fn index_path(&self, first_id: u64) -> PathBuf {
         self.path.join(format!("{first_id:019}.idx"))
+    }
+
+    pub fn time_path(&self, first_id: u64) -> PathBuf {
+        self.data_path(first_id).with_extension(TIME_EXTENSION)
     }
 
     pub fn header(&self, first_id: u64, created_ms: i64) -> SegmentHeader {

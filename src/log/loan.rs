@@ -33,8 +33,8 @@ struct Lent {
 
 /// What has happened to the tail since the owner last looked.
 pub(super) struct News {
-    /// Where the records start that have become durable, and the latest commit.
-    pub committed: Option<(Vec<u64>, Committed)>,
+    /// Where the records start that have become durable, and the last commit, for each second.
+    pub committed: Vec<(Vec<u64>, Committed)>,
     /// Each commit, if the store has an observer.
     pub reports: Vec<CommitReport>,
     /// Why the records after those failed, and who waits for them.
@@ -90,7 +90,9 @@ impl Loan {
             durable_id: end_id,
             indexed_id: end_id,
             wake_at: (0, 0),
-            last_commit: None,
+            commits: Vec::new(),
+            last_commit_ms: 0,
+            has_new_second: false,
             waiting: VecDeque::new(),
         };
         let end = Position { file: segment.first_id, offset, anchor, guard: rules.saved.guard() };
@@ -154,15 +156,16 @@ impl Loan {
     /// After a failure, callers stay out.
     pub fn take_news(&self) -> Option<News> {
         self.with(|Member { log: tail, failure, .. }| {
-            let new = (tail.indexed_id - tail.first_id) as usize..(tail.durable_id - tail.first_id) as usize;
-            let committed = tail
-                .last_commit
-                .take()
-                .map(|commit| (tail.offsets.range(new.clone()).copied().collect(), commit));
-            tail.indexed_id = tail.durable_id;
+            let mut committed = Vec::new();
+            for (end_id, commit) in tail.commits.drain(..) {
+                let from = std::mem::replace(&mut tail.indexed_id, end_id);
+                let new = (from - tail.first_id) as usize..(end_id - tail.first_id) as usize;
+                committed.push((tail.offsets.range(new).copied().collect(), commit));
+            }
+            tail.has_new_second = false;
             let failure = failure.take().map(|error| {
                 tail.rules = None;
-                tail.offsets.truncate(new.end);
+                tail.offsets.truncate((tail.durable_id - tail.first_id) as usize);
                 (error, tail.waiting.drain(..).map(|(_, receipt)| receipt).collect())
             });
             let reports = tail.reports.as_mut().map(std::mem::take).unwrap_or_default();

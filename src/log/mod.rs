@@ -9,6 +9,7 @@ mod chain;
 mod control;
 mod control_files;
 mod fetch;
+mod growth;
 mod inventory;
 mod layout;
 mod loan;
@@ -24,14 +25,18 @@ mod repair;
 mod replay;
 mod request;
 mod resume;
+mod retention;
 mod rules;
 mod scan;
 mod segment;
+mod span;
 mod status;
 mod store;
+mod supervisor;
 mod tail;
 #[cfg(test)]
 mod tests;
+mod time;
 mod triage;
 
 pub use self::backup::{Backup, BackupReport, backup};
@@ -42,6 +47,8 @@ pub(crate) use layout::{CERTIFICATE_FILE, CONTROL_FILE, IDENTITY_FILE};
 pub use new_record::NewRecord;
 pub use offline::{Inspector, PartitionSummary, Records, SegmentSummary, Verification};
 pub use options::Options;
+#[cfg(feature = "cli")]
+pub(crate) use partition::BATCH_LIMIT_BYTES;
 pub use partition::Partition;
 pub use reader::Reader;
 pub use repair::{Repair, RepairStep};
@@ -50,3 +57,4 @@ pub use store::Store;
 
 pub use crate::format::waltz::control::SessionInfo;
 pub use crate::format::waltz::record::{Record, RecordHeader};
+pub use crate::format::waltz::settings::Retention;

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use uuid::Uuid;
 
@@ -11,6 +12,7 @@ use super::store::Store;
 use crate::commit::journal::Sizes;
 use crate::error::{Error, Result};
 use crate::format::waltz::control::PARTITION_LIMIT;
+use crate::format::waltz::settings::Retention;
 use crate::runtime::Engine;
 
 /// The highest that [`Options::max_record_bytes`] may be set to.
@@ -38,6 +40,13 @@ pub struct Options {
     pub(super) max_record_bytes: usize,
     pub(super) queue_bytes: usize,
     pub(super) open_segments: usize,
+    /// The limits to store in place of the store's own, where one is given.
+    pub(super) keep_size: Option<Option<u64>>,
+    pub(super) keep_age: Option<Option<Duration>>,
+    /// Whether the writer is a node of a Waltz cluster.
+    pub(crate) is_in_cluster: bool,
+    /// Whether the writer is a storage node, whose clients are tied to the partition count.
+    pub(crate) is_node: bool,
     /// Smaller in tests, so that a ring soon wraps.
     pub(super) journal_sizes: Sizes,
     /// Set in tests, whose simulated engine has one core. Otherwise there is one for each core.
@@ -63,6 +72,10 @@ impl Default for Options {
             max_record_bytes: 16 << 20,
             queue_bytes: 8 << 20,
             open_segments: 5,
+            keep_size: None,
+            keep_age: None,
+            is_in_cluster: false,
+            is_node: false,
             journal_sizes: Sizes::default(),
             journals: None,
             is_backup: false,
@@ -84,7 +97,7 @@ impl Options {
     }
 
     /// How many partitions a new store gets and an existing one must have, up to 65,536. By default
-    /// a new store gets one and any existing count is accepted. It never changes.
+    /// a new store gets one and any existing count is accepted. [`Store::grow_to`] adds more.
     pub fn partitions(mut self, count: u32) -> Self {
         self.partitions = Some(count);
         self
@@ -97,10 +110,37 @@ impl Options {
     }
 
     /// A new segment starts once the last is longer than this: 1,000,000,000 by default. Space is
-    /// freed a segment at a time.
+    /// freed a segment at a time, so a [size limit](Self::keep_size) lowers this to a sixteenth of itself.
     pub fn segment_bytes(mut self, size_bytes: u64) -> Self {
         self.segment_bytes = size_bytes;
         self
+    }
+
+    /// Stores this [size limit](Retention::size_bytes) for each partition, or with `None` lifts it. By default
+    /// the store keeps the one that it has. [`Store::set_retention`] says how it is enforced.
+    pub fn keep_size(mut self, size_bytes: impl Into<Option<u64>>) -> Self {
+        self.keep_size = Some(size_bytes.into());
+        self
+    }
+
+    /// As [`keep_size`](Self::keep_size), for the [age limit](Retention::age).
+    pub fn keep_age(mut self, age: impl Into<Option<Duration>>) -> Self {
+        self.keep_age = Some(age.into());
+        self
+    }
+
+    /// The limits of a store that has `stored` ones.
+    pub(super) fn retention_over(&self, stored: Retention) -> Retention {
+        stored
+            .keep_size(self.keep_size.unwrap_or(stored.size_bytes))
+            .keep_age(self.keep_age.unwrap_or(stored.age))
+    }
+
+    /// Whether these are the options of a Waltz cluster's node: the key is given, and partitions are assigned
+    /// from outside.
+    #[cfg(feature = "node")]
+    pub(crate) fn suit_a_cluster(&self) -> bool {
+        self.key.is_some() && !self.assigned
     }
 
     /// The most data that an appended record may hold: 16 MiB by default, 1 GiB at most. A batch may
@@ -136,13 +176,16 @@ impl Options {
     /// not the one asked for, [`Error::Damaged`] if a control file is. Damage to records does not
     /// fail the open: see [`Status::failure`](super::Status::failure).
     pub async fn open(&self, directory: impl AsRef<Path>) -> Result<Store> {
-        if let Some(count) = self.partitions.filter(|count| !(1..=PARTITION_LIMIT).contains(count)) {
-            return Err(Error::invalid(format!(
-                "a store has 1 to {PARTITION_LIMIT} partitions, not {count}"
-            )));
-        }
+        self.partitions.map_or(Ok(()), check_partition_count)?;
         Error::check_size("a record size limit", self.max_record_bytes, RECORD_LIMIT_BYTES)?;
         Store::start(self.clone(), directory.as_ref()).await
+    }
+}
+
+pub(super) fn check_partition_count(count: u32) -> Result<()> {
+    match count {
+        1..=PARTITION_LIMIT => Ok(()),
+        _ => Err(Error::invalid(format!("a store has 1 to {PARTITION_LIMIT} partitions, not {count}"))),
     }
 }
 

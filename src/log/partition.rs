@@ -1,26 +1,32 @@
 //! The handle through which a partition is used.
 
 use std::fmt;
-use std::ops::{Bound, Range, RangeBounds};
-use std::time::Duration;
+use std::ops::{Range, RangeBounds};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use super::fetch::{Answer, Fetch};
 use super::new_record::NewRecord;
 use super::reader::Reader;
-use super::request::{Action, Purge, Receipt, Request, Setting};
+use super::request::{Action, Manner, Purge, Receipt, Request, Setting};
 use super::rules::Caller;
+use super::span::{Span, bounds};
 use super::status::Status;
 use super::store::Store;
+use super::supervisor::Route;
 use super::tail;
 use crate::commit::{Mailbox, Pending, Placed, Reply, Requesting, reply};
+use crate::disk::{milliseconds, time_at};
 use crate::error::{Error, Result};
 use crate::format::waltz::ID_LIMIT;
 use crate::format::waltz::control::SessionInfo;
 use crate::format::waltz::record::{OVERHEAD_BYTES, Record, RecordHeader};
+use crate::format::waltz::settings::Retention;
 use crate::ids::{PartitionId, SessionId, TransactionId};
 use crate::runtime::Task;
 
-const BATCH_LIMIT_BYTES: usize = 256 << 20;
+/// The most that a batch may take in a segment, unless a single record may take more.
+pub(crate) const BATCH_LIMIT_BYTES: usize = 256 << 20;
 
 /// One log within a [`Store`].
 ///
@@ -43,14 +49,15 @@ const BATCH_LIMIT_BYTES: usize = 256 << 20;
 /// partition each use a [`session`](Self::session).
 #[derive(Clone)]
 pub struct Partition {
+    route: Arc<Route>,
     store: Store,
     id: PartitionId,
     caller: Caller,
 }
 
 impl Partition {
-    pub(super) fn new(store: Store, id: PartitionId) -> Self {
-        Self { store, id, caller: Caller::Owner }
+    pub(super) fn new(store: Store, id: PartitionId, route: Arc<Route>) -> Self {
+        Self { route, store, id, caller: Caller::Owner }
     }
 
     /// The partition's number.
@@ -71,7 +78,7 @@ impl Partition {
         F: Future<Output: Send + 'static> + 'static,
     {
         let partition = self.clone();
-        self.store.0.partitions[self.id.0 as usize].1.spawn(|_| task(partition))
+        self.route.core.spawn(|_| task(partition))
     }
 
     /// Appends a record and returns its id once it is durable.
@@ -82,13 +89,26 @@ impl Partition {
 
     /// Appends records with consecutive ids, and returns those once all are durable.
     ///
-    /// If one is too large or out of order, none is written. Batch boundaries are not stored, so a
-    /// crash or a disk failure can leave the first part of a batch that was not acknowledged.
+    /// If one is too large or out of order, none is written. A crash or a disk failure can leave
+    /// the first part of a batch that was not acknowledged; [`append_atomic`](Self::append_atomic) rules that out.
     pub async fn append_batch(
         &self,
         records: impl IntoIterator<Item: Into<NewRecord>>,
     ) -> Result<Range<TransactionId>> {
-        let placed = self.place_batch(records)?;
+        let placed = self.place_batch(records, Manner::Plain)?;
+        placed.outcome().await
+    }
+
+    /// As [`append_batch`](Self::append_batch), but after any crash or failure the batch is whole or absent,
+    /// and readers of this store get all of it or none.
+    ///
+    /// A batch of under 128 KiB costs no more than any other. A larger one waits for the appends before it,
+    /// takes a second barrier, and is held in memory twice while it is written.
+    pub async fn append_atomic(
+        &self,
+        records: impl IntoIterator<Item: Into<NewRecord>>,
+    ) -> Result<Range<TransactionId>> {
+        let placed = self.place_batch(records, Manner::Atomic)?;
         placed.outcome().await
     }
 
@@ -103,12 +123,30 @@ impl Partition {
         &self,
         records: impl IntoIterator<Item: Into<NewRecord>>,
     ) -> Result<Pending<Range<TransactionId>>> {
-        self.place_batch(records)?.pending().await
+        self.place_batch(records, Manner::Plain)?.pending().await
+    }
+
+    /// As [`submit`](Self::submit), for an [atomic batch](Self::append_atomic).
+    pub async fn submit_atomic(
+        &self,
+        records: impl IntoIterator<Item: Into<NewRecord>>,
+    ) -> Result<Pending<Range<TransactionId>>> {
+        self.place_batch(records, Manner::Atomic)?.pending().await
+    }
+
+    /// As [`submit_batch`](Self::submit_batch), for records with the time in milliseconds that each has in
+    /// the source of this backup.
+    pub(super) async fn submit_copies(
+        &self,
+        copies: Vec<(Record, i64)>,
+    ) -> Result<Pending<Range<TransactionId>>> {
+        let (records, times): (Vec<_>, Vec<_>) = copies.into_iter().unzip();
+        self.place_batch(records, Manner::Copied(times.into()))?.pending().await
     }
 
     fn place_record(&self, mut record: NewRecord) -> Result<Placed<'_, Request, TransactionId>> {
         let size_bytes = self.checked_size(&record)?;
-        match self.stage(std::slice::from_mut(&mut record), Receipt::One) {
+        match self.stage(std::slice::from_mut(&mut record), false, Receipt::One) {
             Some(staged) => Ok(staged),
             None => self.queue(size_bytes, |reply| Action::Append(record, reply)).map(Placed::Queued),
         }
@@ -117,6 +155,7 @@ impl Partition {
     fn place_batch(
         &self,
         records: impl IntoIterator<Item: Into<NewRecord>>,
+        manner: Manner,
     ) -> Result<Placed<'_, Request, Range<TransactionId>>> {
         let limit_bytes = BATCH_LIMIT_BYTES.max(self.store.0.max_record_bytes + OVERHEAD_BYTES);
         let records = records.into_iter();
@@ -126,9 +165,17 @@ impl Partition {
             Error::check_size("a batch", size_bytes, limit_bytes)?;
             batch.push(record);
         }
-        match self.stage(&mut batch, Receipt::Batch) {
+        let (manner, staged) = match manner {
+            Manner::Copied(_) => (manner, None),
+            Manner::Atomic if batch.len() > 1 => (manner, self.stage(&mut batch, true, Receipt::Batch)),
+            // One record is whole or absent anyway.
+            Manner::Atomic | Manner::Plain => (Manner::Plain, self.stage(&mut batch, false, Receipt::Batch)),
+        };
+        match staged {
             Some(staged) => Ok(staged),
-            None => self.queue(size_bytes, |reply| Action::AppendBatch(batch, reply)).map(Placed::Queued),
+            None => {
+                self.queue(size_bytes, |reply| Action::AppendBatch(batch, manner, reply)).map(Placed::Queued)
+            }
         }
     }
 
@@ -137,6 +184,7 @@ impl Partition {
     fn stage<T>(
         &self,
         records: &mut [NewRecord],
+        is_atomic: bool,
         receipt: fn(Reply<T>) -> Receipt,
     ) -> Option<Placed<'_, Request, T>> {
         if records.is_empty() || !self.mailbox().is_idle() {
@@ -148,6 +196,7 @@ impl Partition {
             self.id,
             Some(self.caller),
             records,
+            is_atomic,
             &mut Some(receipt(reply)),
         );
         staged.ok().map(|start| Placed::Staged(start, pending))
@@ -211,6 +260,29 @@ impl Partition {
         Reader::new(self.clone(), Span { wait: true, ..bounds(from..) })
     }
 
+    /// As [`follow`](Self::follow), and it also takes a plain number.
+    pub fn follow_from(&self, from: impl Into<TransactionId>) -> Reader {
+        self.follow(from.into())
+    }
+
+    /// When a durable record was committed, or `None` if the log is not that long.
+    ///
+    /// The time is that of the last commit within the same second of the clock, and it never falls as ids
+    /// rise. Where that is unknown, as for Waltz's records, it is a later time that the files give.
+    ///
+    /// # Errors
+    /// [`Error::Purged`] if the record was.
+    pub async fn time_of(&self, id: impl Into<TransactionId>) -> Result<Option<SystemTime>> {
+        let id = id.into().0;
+        Ok(self.request(|reply| Action::TimeOf(id, reply)).await?.await?.map(time_at))
+    }
+
+    /// The first kept record whose [time](Self::time_of) is `time` or later, or else the id after the last
+    /// durable record. No record that was committed at or after `time` lies before it.
+    pub async fn first_id_since(&self, time: SystemTime) -> Result<TransactionId> {
+        self.request(|reply| Action::FirstIdSince(milliseconds(time), reply)).await?.await
+    }
+
     /// The highest id given out, or `None` if there is none yet. It waits for earlier appends, so
     /// the answer holds after a crash.
     pub async fn last_id(&self) -> Result<Option<TransactionId>> {
@@ -239,6 +311,19 @@ impl Partition {
     /// Purges the oldest segments, but never the last, that were written `age` ago or earlier.
     pub async fn purge_older_than(&self, age: Duration) -> Result<TransactionId> {
         self.purge(Purge::OlderThan(age)).await
+    }
+
+    /// Purges every record that is past one of the limits, once, and returns the first id that is kept.
+    /// A last segment that holds such records is sealed, so that its space can be freed.
+    /// [`Store::set_retention`] has it done from then on.
+    pub async fn purge_to(&self, limits: Retention) -> Result<TransactionId> {
+        self.purge(Purge::Keep(TransactionId(0), limits)).await
+    }
+
+    /// As [`purge_before`](Self::purge_before), and it seals the last segment as [`purge_to`](Self::purge_to) does.
+    #[cfg(feature = "cli")]
+    pub(crate) async fn purge_and_seal(&self, id: TransactionId) -> Result<TransactionId> {
+        self.purge(Purge::Keep(id, Retention::new())).await
     }
 
     /// As [`purge_before`](Self::purge_before), but if the log is shorter, its next id becomes `id`.
@@ -366,7 +451,7 @@ impl Partition {
     }
 
     fn mailbox(&self) -> &Mailbox<Request> {
-        &self.store.0.partitions[self.id.0 as usize].0
+        &self.route.mailbox
     }
 }
 
@@ -378,28 +463,6 @@ impl fmt::Debug for Partition {
             .field("caller", &self.caller)
             .finish()
     }
-}
-
-/// The ids that a read asks for.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Span {
-    pub from: Option<u64>,
-    pub end: u64,
-    pub wait: bool,
-}
-
-fn bounds(ids: impl RangeBounds<TransactionId>) -> Span {
-    let from = match ids.start_bound() {
-        Bound::Included(id) => Some(id.0),
-        Bound::Excluded(id) => Some(id.next().0),
-        Bound::Unbounded => None,
-    };
-    let end = match ids.end_bound() {
-        Bound::Included(id) => id.next().0,
-        Bound::Excluded(id) => id.0,
-        Bound::Unbounded => u64::MAX,
-    };
-    Span { from, end, wait: false }
 }
 
 fn check_id(what: &str, value: u64) -> Result<()> {

@@ -10,7 +10,8 @@ use futures_util::future::{BoxFuture, MaybeDone, maybe_done};
 use futures_util::{FutureExt, Stream};
 
 use super::fetch::{Answer, Chunk};
-use super::partition::{Partition, Span};
+use super::partition::Partition;
+use super::span::Span;
 use crate::error::{Error, Result};
 use crate::format::waltz::record::Record;
 

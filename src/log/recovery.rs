@@ -137,7 +137,7 @@ async fn recover_last(files: &Rc<Files>, listed: &Listed, saved: &Saved) -> Resu
     if damage.is_none() && listed.indexed() > end_id - first_id {
         let (path, indexed_end) = (folder.index_path(first_id), first_id + listed.indexed());
         tracing::warn!(
-            ?path,
+            path = &*path.to_string_lossy(),
             indexed_end,
             end_id,
             "the index names records that the segment lacks; rebuilding it"
@@ -147,8 +147,10 @@ async fn recover_last(files: &Rc<Files>, listed: &Listed, saved: &Saved) -> Resu
     // Apart from what a journal holds, only the last group can have been left unsynced, and it is
     // not indexed.
     if let (Some(&unindexed), Some(&last)) = (entries.get(agreed), entries.last()) {
-        let from =
-            unindexed.max(last.saturating_sub(GROUP_LIMIT_BYTES)).max(owed.map_or(0, |owed| owed.end()));
+        // An atomic batch is one group, however long it is.
+        let is_batch = saved.batch.is_some_and(|batch| batch.end_id == end_id);
+        let group_bytes = if is_batch { u64::MAX } else { GROUP_LIMIT_BYTES };
+        let from = unindexed.max(last.saturating_sub(group_bytes)).max(owed.map_or(0, |owed| owed.end()));
         file.rewrite(from, end_offset).await?;
     }
     file.sync().await?;
@@ -211,7 +213,7 @@ impl Cleanup {
         if !torn.is_empty() {
             let saved = disk.save_aside(&file, torn.clone(), "torn").await?;
             tracing::warn!(
-                ?saved,
+                saved = &*saved.to_string_lossy(),
                 size_bytes = torn.end - torn.start,
                 "cut a torn write from the end of the log"
             );

@@ -11,12 +11,14 @@ use tokio::sync::Mutex;
 use super::control_files::ControlFiles;
 use super::layout::{Addition, Folder, is_journal, journal_name};
 use super::rules::Saved;
+use super::time::{Stamper, TimeFile, add_stamp};
 use crate::commit::journal::{self, Run};
 use crate::disk::{Access, Barrier, Disk, File, Patch};
 use crate::error::{Error, Result};
 use crate::format::journal::Share;
 use crate::format::waltz::HEADER_BYTES;
 use crate::format::waltz::record::{PREFIX_BYTES, Prefix};
+use crate::format::waltz::stamp::Stamp;
 use crate::ids::PartitionId;
 
 /// A journal that has no live writer, compared with the segments.
@@ -94,6 +96,37 @@ fn are_remains_of(mut found: &[u8], mut written: &[u8]) -> bool {
     true
 }
 
+/// Adds the stamps for the `commits` that wrote `records` at `offset` of a segment.
+fn add_stamps(stamps: &mut Vec<Stamp>, offset: u64, records: &[u8], commits: &[(usize, i64)]) {
+    let (mut position, mut end_id) = (0, 0);
+    for &(end, time_ms) in commits {
+        while position < end
+            && let Some(prefix) = Prefix::decode(&records[position..])
+        {
+            (position, end_id) = (position + prefix.stored_bytes() as usize, prefix.id.saturating_add(1));
+        }
+        let Some(&last) = records[..end].last_chunk().filter(|_| position == end) else { return };
+        let time_ms = time_ms.max(stamps.last().map_or(0, |last| last.time_ms));
+        add_stamp(
+            stamps,
+            Stamp { end_id, time_ms, end_offset: offset + end as u64, anchor: u32::from_be_bytes(last) },
+        );
+    }
+}
+
+/// Gives a segment's time file the stamps that it lacks. Losing them costs only precision.
+async fn restore_stamps(disk: &Disk, addition: &Addition) {
+    let Ok(times) = TimeFile::open(disk, &addition.path, None).await else { return };
+    let stamper = Stamper::default();
+    stamper.latest_ms.set(times.last.map_or(0, |last| last.time_ms));
+    for &stamp in
+        addition.stamps.iter().filter(|stamp| times.last.is_none_or(|last| stamp.end_id > last.end_id))
+    {
+        stamper.note(stamp);
+    }
+    stamper.finish(disk, &addition.path).await;
+}
+
 impl Leftover {
     /// `None` if the journal has a live writer, whose segments are whole, or has just gone.
     pub async fn examine(
@@ -126,8 +159,9 @@ impl Leftover {
             }
             file => file?,
         };
-        let (mut addition, mut is_stale) = (Addition { path, patches: Vec::new(), is_lacking: false }, false);
-        for Run { start, bytes } in runs {
+        let mut addition = Addition { path, patches: Vec::new(), is_lacking: false, stamps: Vec::new() };
+        let mut is_stale = false;
+        for Run { start, bytes, commits } in runs {
             let found = file.read(start.offset, bytes.len()).await?;
             if found != bytes {
                 let listing = folder.list(disk).await?;
@@ -142,6 +176,7 @@ impl Leftover {
                 }
                 addition.is_lacking = true;
             }
+            add_stamps(&mut addition.stamps, start.offset, &bytes, &commits);
             addition.patches.push(Patch { offset: start.offset, bytes: bytes.into() });
         }
         self.stale.extend(is_stale.then_some(partition));
@@ -169,8 +204,18 @@ impl Leftover {
             for patch in &addition.patches {
                 file.write(patch.offset, patch.bytes.clone(), Barrier::None).await?;
             }
-            file.sync().await
+            file.sync().await?;
+            drop(file);
+            restore_stamps(disk, addition).await;
+            Ok(())
         };
+        if self.lacking().next().is_some() && self.damage.is_none() && disk.stat(&self.path).await?.is_some()
+        {
+            // The writer may have died during its last commit. If a power cut took that from the journal
+            // in the middle of this replay, the segments would keep half of an atomic batch.
+            let journal = disk.open_direct(&self.path, Access::Write).await?;
+            journal.rewrite(0, journal.len().await?).await?;
+        }
         for additions in Vec::from_iter(self.additions.values()).chunks(CONCURRENT_SEGMENTS) {
             let results =
                 futures_util::future::join_all(additions.iter().map(|addition| write(addition))).await;
@@ -180,7 +225,7 @@ impl Leftover {
         if !partitions.is_empty() {
             let path = &self.path;
             tracing::warn!(
-                ?path,
+                path = &*path.to_string_lossy(),
                 ?partitions,
                 "restored records from the journal that the segments had lost"
             );
@@ -198,7 +243,7 @@ impl Leftover {
             let saved = disk.move_aside(&self.path, "stale").await?;
             let partitions = Vec::from_iter(self.stale.iter().map(|partition| partition.0));
             tracing::warn!(
-                ?saved,
+                saved = &*saved.to_string_lossy(),
                 ?partitions,
                 "these partitions were changed or damaged after the journal was written, so its records for them were not replayed"
             );

@@ -10,6 +10,7 @@ use super::status::Status;
 use crate::commit::Reply;
 use crate::error::Result;
 use crate::format::waltz::control::SessionInfo;
+use crate::format::waltz::settings::Retention;
 use crate::ids::TransactionId;
 
 pub(super) struct Request {
@@ -32,13 +33,28 @@ impl Receipt {
     }
 }
 
+/// How a batch is appended.
+pub(super) enum Manner {
+    Plain,
+    /// A crash leaves all of its records or none.
+    Atomic,
+    /// Into a backup, with the time in milliseconds that each record has in the source.
+    Copied(Box<[i64]>),
+}
+
 pub(super) enum Action {
     Append(NewRecord, Reply<TransactionId>),
-    AppendBatch(Vec<NewRecord>, Reply<Range<TransactionId>>),
+    AppendBatch(Vec<NewRecord>, Manner, Reply<Range<TransactionId>>),
     Fetch(Box<Fetch>),
     LastId(Reply<Option<TransactionId>>),
     SessionInfo(Reply<SessionInfo>),
     Status(Reply<Status>),
+    /// Answered with the first id whose time in milliseconds is this or later.
+    FirstIdSince(i64, Reply<TransactionId>),
+    /// Answered with the record's time in milliseconds.
+    TimeOf(u64, Reply<Option<i64>>),
+    /// Changes what the partition keeps, until the store is closed.
+    Retain(Retention, Reply<()>),
     /// Answered with the next id afterwards.
     Truncate(TransactionId, Reply<TransactionId>),
     /// Answered with the first id afterwards.
@@ -54,9 +70,11 @@ pub(super) enum Purge {
     SkipTo(TransactionId),
     ToSize(u64),
     OlderThan(Duration),
+    /// The records before the id, and those past the limits. A last segment that holds some of them is sealed.
+    Keep(TransactionId, Retention),
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub(super) enum Setting {
     Assign,
     Unassign {
@@ -66,5 +84,5 @@ pub(super) enum Setting {
     Readable(bool),
     Writable(bool),
     /// Takes over another store's marks, flags and fence.
-    Copy(Saved),
+    Copy(Box<Saved>),
 }

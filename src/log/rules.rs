@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::layout::{CONTROL_FILE, SIDE_FILE};
 use crate::error::{Error, Refusal, Result};
+use crate::format::waltz::batch::Batch;
 use crate::format::waltz::control::{self, Slot, Slots};
 use crate::format::waltz::inventory::{self, End};
 use crate::format::waltz::or_minus_one;
@@ -46,9 +47,22 @@ pub(super) struct Saved {
     pub side_copies_agree: bool,
     /// As the file has it. Its end counts only as [`expected_end`](Self::expected_end).
     pub inventory: inventory::Entry,
+    /// The newest atomic batch that went straight to a segment.
+    pub batch: Option<Batch>,
 }
 
 impl Saved {
+    /// A partition's state if it has nothing but these slots.
+    pub fn new(slots: Slots) -> Self {
+        let (side, inventory) = Default::default();
+        Self { slots, side, side_copies_agree: true, inventory, batch: None }
+    }
+
+    /// Whether the partition has a low-water mark or its session, which only the replicas of a cluster get.
+    pub fn is_replica(&self) -> bool {
+        self.slots.current.info != Default::default()
+    }
+
     /// Changes with every update of the control file's slot.
     pub fn stamp(&self) -> u64 {
         u64::from(self.guard()) << 32 | u64::from(self.slots.current.sequence as u32)

@@ -8,6 +8,7 @@ use super::triage::{self, Evidence, Verdict};
 use crate::disk::{Access, Disk, File, Window};
 use crate::error::{Error, Result};
 use crate::format::waltz::HEADER_BYTES;
+use crate::format::waltz::batch::Batch;
 use crate::format::waltz::record::{Flaw, OVERHEAD_BYTES, PREFIX_BYTES, Prefix, Record};
 use crate::format::waltz::segment::{INDEX_ENTRY_BYTES, decode_entries, entry_count, entry_offset};
 
@@ -134,6 +135,37 @@ impl Scanner {
     }
 
     pub async fn next(&mut self) -> Result<Step> {
+        if let Some(batch) = self.evidence.batch.filter(|batch| batch.first_id == self.next_id)
+            && Box::pin(self.is_torn(batch)).await?
+        {
+            return Ok(Step::End);
+        }
+        self.step().await
+    }
+
+    /// Whether the log ends within the atomic batch that starts here, which was then never acknowledged.
+    ///
+    /// Any program that opens the store indexes the records that it accepts. So the batch counts only while
+    /// nothing vouches for its first record.
+    async fn is_torn(&mut self, batch: Batch) -> Result<bool> {
+        let is_indexed = self.evidence.entry(batch.first_id).await? == Some(self.offset);
+        if is_indexed
+            || self.evidence.sealed_end.is_some()
+            || self.evidence.durable_mark >= Some(batch.first_id)
+        {
+            return Ok(false);
+        }
+        let start = (self.offset, self.next_id, self.is_finished);
+        let mut step = self.step().await?;
+        let is_ours = matches!(&step, Step::Record { record, .. } if record.checksum == batch.first_checksum);
+        while is_ours && matches!(step, Step::Record { .. }) && self.next_id < batch.end_id {
+            step = self.step().await?;
+        }
+        (self.offset, self.next_id, self.is_finished) = start;
+        Ok(is_ours && matches!(step, Step::End))
+    }
+
+    async fn step(&mut self) -> Result<Step> {
         if self.is_finished || self.evidence.sealed_end.is_some_and(|end| self.next_id >= end) {
             return Ok(Step::End);
         }

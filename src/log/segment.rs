@@ -12,6 +12,7 @@ use tokio::sync::Mutex;
 
 use super::layout::{Addition, Folder, Listed};
 use super::scan::{IndexFile, Scanner, Step};
+use super::time::Stamper;
 use super::triage::Evidence;
 use crate::disk::{Access, Barrier, Disk, File, FileCache};
 use crate::error::Result;
@@ -47,6 +48,7 @@ pub(super) struct Segment {
     pub modified: Cell<SystemTime>,
     /// Set while its end is damaged: the index file is then evidence, and stays as it is.
     pub is_frozen: Cell<bool>,
+    pub stamper: Stamper,
     index: RefCell<Index>,
     /// Held while the index file is written or rebuilt.
     writing: Mutex<()>,
@@ -72,6 +74,7 @@ impl Segment {
             end_offset: Cell::new(listed.data.as_ref().map_or(HEADER_BYTES, |data| data.size_bytes)),
             modified: Cell::new(listed.data.as_ref().map_or_else(|| files.disk.now(), |data| data.modified)),
             is_frozen: Cell::new(false),
+            stamper: Stamper::default(),
             index: RefCell::new(Index { stored, recent: Vec::new() }),
             writing: Mutex::new(()),
             is_rebuilt: Cell::new(false),
@@ -83,6 +86,7 @@ impl Segment {
     pub async fn create(files: &Rc<Files>, first_id: u64) -> Result<Rc<Self>> {
         let Files { disk, folder, .. } = &**files;
         let header = bytes::Bytes::from(folder.header(first_id, disk.now_ms()).encode());
+        disk.remove(&folder.time_path(first_id)).await?;
         // Waltz cannot open a segment without an index, so the index comes first.
         disk.replace(&folder.index_path(first_id), header.clone()).await?;
         disk.replace(&folder.data_path(first_id), header).await?;
@@ -159,6 +163,16 @@ impl Segment {
         }
     }
 
+    /// Writes the stamps of the seconds that are over.
+    pub async fn write_stamps(&self) {
+        self.stamper.write(&self.files.disk, &self.files.folder.data_path(self.first_id)).await;
+    }
+
+    /// Makes all the stamps durable. Nothing may be committed meanwhile.
+    pub async fn finish_stamps(&self) {
+        self.stamper.finish(&self.files.disk, &self.files.folder.data_path(self.first_id)).await;
+    }
+
     /// Makes the index file no longer than its entries, durably, creating it if it is missing.
     pub async fn trim_index(&self) -> Result<()> {
         let file = self.open_index().await?;
@@ -217,8 +231,13 @@ impl Segment {
         let Files { disk, folder, .. } = &*self.files;
         let (end_id, end_offset) = (self.end_id.get(), self.end_offset.get());
         let index = IndexFile::open(disk, folder, self.first_id).await?;
-        let evidence =
-            Evidence { sealed_end: Some(end_id), durable_mark: None, is_index_proof: false, index };
+        let evidence = Evidence {
+            sealed_end: Some(end_id),
+            durable_mark: None,
+            is_index_proof: false,
+            index,
+            batch: None,
+        };
         let file = self.files.records(self.first_id).await?;
         let mut scanner = Scanner::open(file, end_offset, self.first_id, evidence).await?;
         let mut entries = Vec::new();
@@ -243,7 +262,9 @@ impl Segment {
                 self.trim_index().await
             };
             match written.await {
-                Ok(()) => tracing::warn!(?path, "rebuilt an index from its segment"),
+                Ok(()) => {
+                    tracing::warn!(path = &*path.to_string_lossy(), "rebuilt an index from its segment")
+                }
                 Err(error) => tracing::warn!(error = error.to_string(), "keeping a rebuilt index in memory"),
             }
         }

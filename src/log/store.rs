@@ -1,37 +1,22 @@
-//! An open store: its lock, and one task per partition.
+//! The handle on an open store.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use futures_util::{StreamExt, stream};
 use uuid::Uuid;
 
-use super::control::Control;
-use super::control_files::ControlFiles;
-use super::layout::{CONTROL_FILE, Folder, journal_name};
-use super::loan::Loan;
-use super::options::Options;
-use super::owner::Owner;
+use super::options::{Options, check_partition_count};
 use super::partition::Partition;
-use super::replay::Replay;
-use super::request::Request;
+use super::supervisor::{self, Change, Roster};
 use super::tail::Journal;
-use crate::commit::journal::Plan;
-use crate::commit::{Inbox, Mailbox, Reply, mailbox, reply};
-use crate::disk::{Access, Disk, Root, absolute};
+use crate::commit::{Mailbox, reply};
+use crate::disk::absolute;
 use crate::error::{Error, Result};
-use crate::format::journal::Share;
+use crate::format::waltz::settings::Retention;
 use crate::ids::PartitionId;
-use crate::runtime::{Core, Engine, IoMode};
-use crate::store::{Closing, Descriptors, OpenLimiter, supervise};
-
-/// More journals than this would add barriers and files without making any disk quicker.
-const JOURNAL_LIMIT: u32 = 8;
-/// Callers can find so many of the store's newest records by themselves, shared out among its
-/// partitions, and at most `PARTITION_WINDOW` in one. Each takes 8 bytes of memory.
-const STORE_WINDOW: usize = 256 << 10;
-const PARTITION_WINDOW: usize = 16_000;
+use crate::runtime::{Engine, IoMode};
+use crate::store::Closing;
 
 /// A directory of partitions, open for writing. One process at a time can hold it.
 ///
@@ -42,15 +27,17 @@ const PARTITION_WINDOW: usize = 16_000;
 pub struct Store(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
-    directory: PathBuf,
-    key: Uuid,
-    io_mode: IoMode,
-    engine: Engine,
+    pub directory: PathBuf,
+    pub key: Uuid,
+    pub io_mode: IoMode,
+    pub engine: Engine,
     pub max_record_bytes: usize,
-    pub partitions: Vec<(Mailbox<Request>, Core)>,
-    journals: Vec<Journal>,
-    /// Last, so that the mailboxes are closed before its drop waits.
-    closing: Closing,
+    pub roster: Roster,
+    pub journals: Vec<Journal>,
+    /// Closing this closes the store.
+    pub changes: Mailbox<Change>,
+    /// Last, so that the mailbox is closed before its drop waits.
+    pub closing: Closing,
 }
 
 impl Store {
@@ -63,28 +50,58 @@ impl Store {
         let directory = absolute(directory)?;
         let engine = options.chosen_engine()?;
         let (opened, store) = reply();
-        engine.core(0).spawn(move |disk| run(disk, engine, directory, options, opened));
+        engine.core(0).spawn(move |disk| supervisor::run(disk, engine, directory, options, opened));
         store.await
     }
 
     /// A handle on one partition.
     pub fn partition(&self, id: impl Into<PartitionId>) -> Result<Partition> {
-        let (partition, count) = (id.into(), self.partition_count());
-        if partition.0 >= count {
-            return Err(Error::NoSuchPartition { partition, count });
+        let (partition, roster) = (id.into(), self.0.roster.read());
+        match roster.routes.get(partition.0 as usize) {
+            Some(route) => Ok(Partition::new(self.clone(), partition, route.clone())),
+            None => Err(Error::NoSuchPartition { partition, count: roster.routes.len() as u32 }),
         }
-        Ok(Partition::new(self.clone(), partition))
     }
 
     /// Every partition, in order.
     pub fn partitions(&self) -> impl ExactSizeIterator<Item = Partition> + use<> {
         let store = self.clone();
-        (0..self.partition_count()).map(move |id| Partition::new(store.clone(), PartitionId(id)))
+        (0..self.partition_count()).map(move |id| store.partition(id).expect("no partition is ever removed"))
     }
 
     /// How many partitions there are, assigned or not.
     pub fn partition_count(&self) -> u32 {
-        self.0.partitions.len() as u32
+        self.0.roster.read().routes.len() as u32
+    }
+
+    /// Adds partitions until there are `count`, durably, while the others go on. After a crash the store has
+    /// the old count or the new one.
+    ///
+    /// # Errors
+    /// [`Error::InvalidInput`] if it has more already, is served by a storage node, or is a replica in a Waltz
+    /// cluster, which shows by a [low-water mark](Partition::set_low_water_mark).
+    pub async fn grow_to(&self, count: u32) -> Result<()> {
+        check_partition_count(count)?;
+        self.0.changes.request(0, |reply| Change::Grow(count, reply)).await?.await
+    }
+
+    /// How much each partition keeps.
+    pub fn retention(&self) -> Retention {
+        self.0.roster.read().retention
+    }
+
+    /// Stores limits for each partition, durably, and purges what is past them. Every writer that opens the
+    /// store goes on doing so, also while it is idle.
+    ///
+    /// A partition keeps at least what a limit asks for, and at most a quarter more, give or take one batch
+    /// and one second. Segments are begun to suit, but none is shorter than 4 KiB. A long segment from before
+    /// the limit keeps its space until all its records are purged.
+    ///
+    /// # Errors
+    /// [`Error::InvalidInput`] for any limit on a replica in a Waltz cluster, which shows by a
+    /// [low-water mark](Partition::set_low_water_mark).
+    pub async fn set_retention(&self, retention: Retention) -> Result<()> {
+        self.0.changes.request(0, |reply| Change::Retain(retention, reply)).await?.await
     }
 
     /// The key that ties the store's files together. In a Waltz cluster it is the cluster's key.
@@ -110,7 +127,7 @@ impl Store {
     /// The number of the core that a partition lives on.
     #[cfg(feature = "node")]
     pub(crate) fn core_of(&self, partition: PartitionId) -> Option<usize> {
-        self.0.partitions.get(partition.0 as usize).map(|(_, core)| core.index())
+        self.0.roster.read().routes.get(partition.0 as usize).map(|route| route.core.index())
     }
 
     pub(super) fn journal(&self, partition: PartitionId) -> &Journal {
@@ -123,7 +140,8 @@ impl Store {
     /// # Errors
     /// The first failure of any partition, now or earlier. The store is closed all the same.
     pub async fn close(&self) -> Result<()> {
-        self.0.partitions.iter().for_each(|(mailbox, _)| mailbox.close());
+        self.0.changes.close();
+        self.0.roster.close();
         self.0.closing.wait().await
     }
 }
@@ -132,107 +150,4 @@ impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Store").field("directory", &self.0.directory).finish_non_exhaustive()
     }
-}
-
-/// What every partition's task starts from.
-pub(super) struct Opening {
-    pub directory: PathBuf,
-    root: Root,
-    pub descriptors: Descriptors,
-    pub options: Options,
-    pub files: ControlFiles,
-    pub replay: Arc<Replay>,
-    journals: Vec<Journal>,
-    turns: OpenLimiter,
-}
-
-/// Holds the lock from before the first partition opens until the last has closed.
-async fn run(disk: Disk, engine: Engine, directory: PathBuf, options: Options, opened: Reply<Store>) {
-    let locked = async {
-        let (disk, lock, files) = ControlFiles::open(&disk, &directory, &options).await?;
-        let is_direct = disk.open_direct(&directory.join(CONTROL_FILE), Access::Read).await?.is_direct();
-        let journal_count =
-            files.header.partitions.min(options.journals.unwrap_or(engine.cores() as u32)).min(JOURNAL_LIMIT);
-        let replay = Arc::new(Replay::start(&disk, &directory, &files, journal_count).await?);
-        Ok((disk.root().clone(), lock, files, journal_count, replay, engine.io_mode(is_direct)))
-    };
-    let (root, lock, files, journal_count, replay, io_mode) = match locked.await {
-        Ok(locked) => locked,
-        Err(error) => return opened.send(Err(error)),
-    };
-    let (key, count, max_record_bytes) =
-        (files.header.key, files.header.partitions, options.max_record_bytes);
-    let first_core = engine.place(count as usize);
-    let (mut journals, mut keepers) = (Vec::new(), Vec::new());
-    for index in 0..journal_count {
-        let (path, sizes) = (directory.join(journal_name(index)), options.journal_sizes);
-        let journal = Journal::new(sizes, engine.helpers());
-        // A damaged journal keeps its name until a repair, so nothing may be created under it.
-        let plan = (!replay.is_damaged(&path)).then_some(Plan {
-            path,
-            key,
-            share: Share { index, count: journal_count },
-            sizes,
-        });
-        journals.push(journal.clone());
-        let keep = {
-            let (journal, root) = (journal.clone(), root.clone());
-            move |disk: Disk| journal.keep(disk.within(&root), plan)
-        };
-        keepers.push((journal, engine.core(first_core + index as usize).spawn(keep)));
-    }
-    let opening = Arc::new(Opening {
-        directory: directory.clone(),
-        root,
-        descriptors: Descriptors::new(options.descriptor_limit),
-        options,
-        files,
-        replay,
-        journals: journals.clone(),
-        turns: OpenLimiter::new(),
-    });
-
-    let (mut partitions, mut openings, mut tasks) = (Vec::new(), Vec::new(), Vec::new());
-    for id in 0..count {
-        let (core, opening) = (engine.core(first_core + id as usize), opening.clone());
-        let ((mailbox, inbox), (ready, opened)) = (mailbox(opening.options.queue_bytes), reply());
-        tasks.push(core.spawn(move |disk| run_partition(disk, opening, PartitionId(id), inbox, ready)));
-        partitions.push((mailbox, core));
-        openings.push(opened);
-    }
-    let (closed, closing) = Closing::new();
-    let store = Store(Arc::new(Shared {
-        directory,
-        key,
-        io_mode,
-        engine,
-        max_record_bytes,
-        partitions,
-        journals,
-        closing,
-    }));
-    drop(opening);
-    // The stream is lazy, so each journal is closed only once every partition has ended.
-    let keepers = stream::iter(keepers).map(|(journal, keeper)| {
-        journal.close();
-        keeper
-    });
-    supervise(store, lock, openings, stream::iter(tasks).chain(keepers), opened, closed).await;
-}
-
-async fn run_partition(
-    disk: Disk,
-    opening: Arc<Opening>,
-    id: PartitionId,
-    inbox: Inbox<Request>,
-    ready: Reply<()>,
-) -> Result<()> {
-    let Opening { directory, root, options, files, journals, turns, .. } = &*opening;
-    let disk = disk.within(root);
-    let (folder, control) =
-        (Folder::new(directory, files.header.key, id), Control::new(disk.clone(), directory, files, id));
-    let window = PARTITION_WINDOW.min(STORE_WINDOW / files.partitions.len());
-    let loan =
-        Loan::new(journals[id.0 as usize % journals.len()].clone(), id, options.observer.is_some(), window);
-    turns.run(Box::pin(Owner::open(disk, folder, control, loan, &opening)), ready, inbox, Owner::close).await
 }

@@ -16,8 +16,10 @@ use super::rules::{Caller, Intent};
 use super::status::CommitReport;
 use crate::commit::Start;
 use crate::commit::journal::{self, Committed, Log, Obstacle};
+use crate::disk::milliseconds;
 use crate::error::Error;
 use crate::format::waltz::record::Record;
+use crate::format::waltz::stamp::is_same_second;
 use crate::ids::PartitionId;
 
 /// A caller reads no more than this on its own thread.
@@ -45,7 +47,12 @@ pub(super) struct Tail {
     pub indexed_id: u64,
     /// The owner is woken once the log is durable up to this id or this offset.
     pub wake_at: (u64, u64),
-    pub last_commit: Option<Committed>,
+    /// The commits that the owner has yet to see, each with the id after its records. Of those within one
+    /// second, only the last is here.
+    pub commits: Vec<(u64, Committed)>,
+    /// The time of the last commit, and whether a new second has begun since the owner last looked.
+    pub last_commit_ms: i64,
+    pub has_new_second: bool,
     pub waiting: VecDeque<(Range<u64>, Receipt)>,
 }
 
@@ -71,7 +78,8 @@ impl Tail {
     }
 
     pub fn needs_owner(&self, durable_offset: u64) -> bool {
-        self.durable_id >= self.wake_at.0
+        self.has_new_second
+            || self.durable_id >= self.wake_at.0
             || durable_offset >= self.wake_at.1
             || self.reports.as_ref().is_some_and(|reports| !reports.is_empty())
     }
@@ -84,7 +92,13 @@ impl Log for Tail {
         let staged = self.offsets.range((self.durable_id - self.first_id) as usize..);
         let records = staged.take_while(|&&offset| offset < commit.end).count() as u64;
         self.durable_id += records;
-        self.last_commit = Some(*commit);
+        let time_ms = milliseconds(commit.time);
+        if is_same_second(std::mem::replace(&mut self.last_commit_ms, time_ms), time_ms) {
+            self.commits.pop();
+        } else {
+            self.has_new_second = true;
+        }
+        self.commits.push((self.durable_id, *commit));
         while let Some(answer) = self.waiting.pop_front_if(|(ids, _)| ids.end <= self.durable_id) {
             answers.push(answer);
         }
@@ -114,6 +128,7 @@ pub(super) fn stage(
     partition: PartitionId,
     caller: Option<Caller>,
     records: &mut [NewRecord],
+    is_atomic: bool,
     receipt: &mut Option<Receipt>,
 ) -> Result<Start, Hindrance> {
     let sizes = records.iter().map(|new| new.record.stored_bytes());
@@ -126,13 +141,14 @@ pub(super) fn stage(
     if offset > member.log.limit_offset {
         return Err(Hindrance::SegmentIsFull);
     }
-    if offset + (size_bytes - last_bytes) as u64 > member.log.limit_offset {
+    // An atomic batch stays within one segment, even if that makes the segment long.
+    if !is_atomic && offset + (size_bytes - last_bytes) as u64 > member.log.limit_offset {
         return Err(Hindrance::BatchSpansSegments);
     }
     staging.check(partition.0, size_bytes).map_err(Hindrance::Journal)?;
     assign_ids(first_id, records).map_err(Hindrance::Refused)?;
 
-    let (tail, mut out) = staging.stage(partition.0, size_bytes);
+    let (tail, mut out) = staging.stage(partition.0, size_bytes, is_atomic);
     for NewRecord { record, .. } in &*records {
         record.encode(out.split_off_mut(..record.stored_bytes()).expect("the sizes were summed"));
         tail.offsets.push_back(offset);

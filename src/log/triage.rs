@@ -8,6 +8,7 @@ use super::rules::Saved;
 use super::scan::IndexFile;
 use crate::disk::Window;
 use crate::error::Result;
+use crate::format::waltz::batch::Batch;
 use crate::format::waltz::record::{Flaw, OVERHEAD_BYTES, PREFIX_BYTES, Prefix};
 
 const OVERHEAD: u64 = OVERHEAD_BYTES as u64;
@@ -22,6 +23,8 @@ pub(super) struct Evidence {
     pub is_index_proof: bool,
     /// Entries are written only for durable records.
     pub index: Option<IndexFile>,
+    /// An atomic batch that may have been in flight.
+    pub batch: Option<Batch>,
 }
 
 impl Evidence {
@@ -29,7 +32,8 @@ impl Evidence {
     pub fn at_end(saved: &Saved, index: Option<IndexFile>) -> Self {
         let end = saved.expected_end();
         let durable_mark = saved.durable_mark().max(end.and_then(|end| end.next_id.checked_sub(1)));
-        Self { sealed_end: None, durable_mark, is_index_proof: end.is_some_and(|end| end.is_growing), index }
+        let is_index_proof = end.is_some_and(|end| end.is_growing);
+        Self { sealed_end: None, durable_mark, is_index_proof, index, batch: saved.batch }
     }
 
     pub async fn entry(&mut self, id: u64) -> Result<Option<u64>> {

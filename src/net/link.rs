@@ -111,12 +111,11 @@ impl Link {
         Self { stream, input: BytesMut::new(), output: Vec::new(), sent_bytes: 0 }
     }
 
-    /// Exchanges Hellos.
-    pub async fn greet(&mut self, name: &str) -> io::Result<()> {
+    /// Exchanges Hellos, and returns the peer's name.
+    pub async fn greet(&mut self, name: &str) -> io::Result<String> {
         frame::put_hello(&mut self.output, name);
         self.send().await?;
-        frame::decode_hello(self.receive(frame::HELLO_MAGIC, HELLO_BYTES).await?)?;
-        Ok(())
+        Ok(frame::decode_hello(self.receive(frame::HELLO_MAGIC, HELLO_BYTES).await?)?)
     }
 
     pub async fn send(&mut self) -> io::Result<()> {

@@ -138,8 +138,7 @@ impl Front {
             Some(tls) => Link::tls(tls.accept(socket.buffered()).await?),
             None => Link::plain(socket),
         };
-        link.greet(if port == Port::Data { "Waltz Storage Server" } else { "Waltz Storage Admin Server" })
-            .await?;
+        link.greet(port.greeting()).await?;
         let mut replies = Encoder::new(port);
         loop {
             let (route, request) =

@@ -42,6 +42,8 @@ impl Node {
             options.store.clone().max_record_bytes(options.frame_limit_bytes()).observer(commits.clone());
         // The key in the files lets anyone who can read it delete partitions.
         opening.is_private = true;
+        opening.is_node = true;
+        opening.is_in_cluster |= opening.suit_a_cluster();
         let store = opening.open(directory).await?;
         let started = Self::serve(options, store.clone(), commits);
         if started.is_err() {

@@ -70,7 +70,10 @@ impl Log {
             return disk.remove(&path).await;
         }
         let saved = disk.move_aside(&path, "orphan").await?;
-        tracing::warn!(?saved, "moved aside a write-ahead log whose main file was replaced");
+        tracing::warn!(
+            saved = &*saved.to_string_lossy(),
+            "moved aside a write-ahead log whose main file was replaced"
+        );
         Ok(())
     }
 
@@ -166,7 +169,11 @@ impl Log {
         if !self.torn.is_empty() {
             let saved = disk.save_aside(&self.file, self.torn.clone(), "torn").await?;
             let size_bytes = self.torn.end - self.torn.start;
-            tracing::warn!(?saved, size_bytes, "cut a torn write from the end of the write-ahead log");
+            tracing::warn!(
+                saved = &*saved.to_string_lossy(),
+                size_bytes,
+                "cut a torn write from the end of the write-ahead log"
+            );
             self.torn = 0..0;
         }
         if self.file.len().await? > self.end {

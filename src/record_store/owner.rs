@@ -99,7 +99,11 @@ impl Owner {
             && self.stopped.is_none()
         {
             let (path, text) = (self.main.path(), error.to_string());
-            tracing::error!(?path, error = text, "stopped writing until the store is reopened");
+            tracing::error!(
+                path = &*path.to_string_lossy(),
+                error = text,
+                "stopped writing until the store is reopened"
+            );
             self.stopped = Some(error.clone().into_stopped());
         }
         result

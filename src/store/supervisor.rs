@@ -7,7 +7,6 @@ use tokio::sync::Semaphore;
 
 use super::closing::Closed;
 use crate::commit::{Inbox, Owner, Pending, Reply, drive};
-use crate::disk::File;
 use crate::error::{Error, Result};
 use crate::runtime::Task;
 
@@ -43,9 +42,9 @@ impl OpenLimiter {
 
 /// Answers `opened` with `store` once its logs are `ready`, and holds `lock` until their `tasks` have
 /// ended. Dropping the store must end them.
-pub(crate) async fn supervise<S>(
+pub(crate) async fn supervise<S, L>(
     store: S,
-    lock: File,
+    lock: L,
     ready: Vec<Pending<()>>,
     mut tasks: impl Stream<Item = Task<Result<()>>> + Unpin,
     opened: Reply<S>,

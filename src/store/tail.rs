@@ -58,7 +58,11 @@ impl<W> Tail<W> {
     /// Takes note of a failure of the log at `path`. Only a shortage is survived.
     pub fn note_failure(&mut self, path: &Path, error: &Error) {
         if self.stopped.is_none() && !error.is_shortage() {
-            tracing::error!(?path, error = error.to_string(), "stopped writing until the store is reopened");
+            tracing::error!(
+                path = &*path.to_string_lossy(),
+                error = error.to_string(),
+                "stopped writing until the store is reopened"
+            );
             self.stopped = Some(error.clone().into_stopped());
         }
     }

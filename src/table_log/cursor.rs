@@ -12,6 +12,8 @@ pub(super) struct Cursor {
     /// The one segment in view, if it is not all of them.
     only: Option<u32>,
     from_sequence: u64,
+    /// The highest sequence in the segments before the open one.
+    passed_sequence: u64,
     side: Side,
     /// The lowest segment that has not been opened yet.
     next_segment: u64,
@@ -29,6 +31,7 @@ impl Cursor {
             folder,
             only,
             from_sequence,
+            passed_sequence: 0,
             side,
             next_segment: 0,
             queue,
@@ -46,6 +49,16 @@ impl Cursor {
         let item = self.advance().await;
         self.has_failed = item.as_ref().is_err_and(|error| !error.is_damage());
         item.transpose()
+    }
+
+    /// The highest sequence in the files. It reads only the segments that are not sealed.
+    #[cfg(feature = "cli")]
+    pub async fn last_sequence(folder: Folder, only: Option<u32>) -> Result<u64> {
+        let mut cursor = Self::new(folder, only, u64::MAX);
+        while let Some(item) = cursor.next().await {
+            item.map(drop).or_else(Error::unless_damage)?;
+        }
+        Ok(cursor.passed_sequence.max(cursor.scanner.map_or(0, |scanner| scanner.last_sequence)))
     }
 
     async fn advance(&mut self) -> Result<Option<Record>> {
@@ -99,6 +112,8 @@ impl Cursor {
         // A damaged index costs no record.
         let index =
             self.folder.read_index(listed).await.or_else(|error| error.unless_damage().map(|()| None))?;
+        let indexed_sequence = index.as_ref().map_or(0, |index| index.last_sequence);
+        self.passed_sequence = self.passed_sequence.max(last_sequence).max(indexed_sequence);
         if index.as_ref().is_some_and(|it| it.is_sealed && it.last_sequence < self.from_sequence) {
             return Ok(());
         }

@@ -85,6 +85,12 @@ impl Inspector {
         Ok(Records { cursor: Cursor::new(folder, self.segment, from.map_or(0, |from| from.0)), watch: None })
     }
 
+    /// A region's highest sequence, or 0. It reads only the end of the log.
+    #[cfg(feature = "cli")]
+    pub(crate) fn last_sequence(&self, region: RegionId) -> Result<u64> {
+        block_on(Cursor::last_sequence(self.folder(&Disk::blocking(), region), self.segment))
+    }
+
     /// Reads every region in view whole, and checks every header, checksum and index entry. `progress` is told
     /// how many more bytes of segments were read.
     ///
@@ -112,6 +118,12 @@ pub struct Records {
 }
 
 impl Records {
+    /// The directory in which new records appear.
+    #[cfg(feature = "cli")]
+    pub(crate) fn directory(&self) -> &Path {
+        &self.cursor.folder.path
+    }
+
     /// Blocks until the log may have grown, or for a second at most.
     pub fn wait(&mut self) {
         Watch::begin_or_wait(&mut self.watch, &self.cursor.folder.path);

@@ -152,7 +152,7 @@ pub(super) async fn clear_torn(folder: &Folder, id: u32, size_bytes: u64, torn: 
     let saved = folder.save_aside(id, &file, torn.clone(), "torn").await?;
     file.clear_from(torn.start, size_bytes).await?;
     tracing::warn!(
-        ?saved,
+        saved = &*saved.to_string_lossy(),
         size_bytes = torn.end - torn.start,
         "cleared a torn write from the end of the log"
     );

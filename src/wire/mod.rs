@@ -26,6 +26,16 @@ pub(crate) enum Port {
     Admin,
 }
 
+impl Port {
+    /// The name that a node gives in its Hello, as Waltz does.
+    pub fn greeting(self) -> &'static str {
+        match self {
+            Self::Data => "Waltz Storage Server",
+            Self::Admin => "Waltz Storage Admin Server",
+        }
+    }
+}
+
 /// What a reply repeats of its request. The admin port has no session, and a partition only in
 /// the messages that concern one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -36,7 +36,7 @@ fn dump_takes_a_store_a_partition_or_a_segment() {
         .exits(0);
     let dump = |path| galop("dump", store.path().join(path), &[]).run().exits(0).json_lines();
     let all = dump("");
-    let row = json!({"partition": 1, "id": 0, "request_id": "0".repeat(32), "header": 0, "length": 9, "checksum": 0xcbf4_3926u32, "data": "MTIzNDU2Nzg5"});
+    let row = json!({"partition": 1, "id": 0, "request_id": "0".repeat(32), "header": 0, "length": 9, "checksum": 0xcbf4_3926u32, "data": "MTIzNDU2Nzg5", "time": all[1]["time"].as_str().unwrap()});
     assert_eq!((all.len(), &all[1]), (3, &row));
     assert_eq!(dump("waltz-storage.ctl"), all);
     assert_eq!(dump("1"), all[1..]);
@@ -45,7 +45,10 @@ fn dump_takes_a_store_a_partition_or_a_segment() {
     let elsewhere = scratch();
     let copy = elsewhere.path().join("0000000000000000001.seg");
     std::fs::copy(store.path().join("1/0000000000000000001.seg"), &copy).unwrap();
-    assert_eq!(galop("dump", copy, &[]).run().exits(0).json_lines(), all[2..]);
+    let mut copied = galop("dump", copy, &[]).run().exits(0).json_lines();
+    // Without its time file, the copy has only its own modification time.
+    copied[0]["time"] = all[2]["time"].clone();
+    assert_eq!(copied, all[2..]);
 }
 
 #[test]

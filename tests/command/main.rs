@@ -2,11 +2,15 @@
 #![cfg(feature = "cli")]
 
 mod append;
+mod bytes;
 #[path = "../common/mod.rs"]
 mod common;
+mod keeping;
 mod looking;
 mod machines;
+mod manners;
 mod mending;
+mod spans;
 
 use std::io::{BufRead, BufReader, Lines};
 use std::ops::Range;

@@ -183,3 +183,25 @@ pub fn cannot_run(cause: &str) {
     assert!(std::env::var_os("GALOP_TEST_EVERYTHING").is_none(), "{cause}");
     eprintln!("not run: {cause}");
 }
+
+/// Sends a signal to a child.
+pub fn signal(running: &Running, signal: rustix::process::Signal) {
+    rustix::process::kill_process(rustix::process::Pid::from_child(&running.0), signal).unwrap();
+}
+
+/// Runs `command` on a terminal, at which `typed` is typed. Returns its exit code and all that it showed.
+pub fn on_terminal(mut command: Command, typed: &str) -> (Option<i32>, String) {
+    use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let mut keyboard = std::fs::File::from(openpt(flags).unwrap());
+    unlockpt(&keyboard).unwrap();
+    let terminal = || ioctl_tiocgptpeer(&keyboard, flags).unwrap();
+    let mut running =
+        command.stdin(terminal()).stdout(terminal()).stderr(terminal()).env("TERM", "xterm").start();
+    drop(command);
+    keyboard.write_all(typed.as_bytes()).unwrap();
+    let mut shown = Vec::new();
+    // The read fails once the command has closed the terminal.
+    let _ = std::io::Read::read_to_end(&mut keyboard, &mut shown);
+    (running.0.wait().unwrap().code(), String::from_utf8_lossy(&shown).replace('\r', ""))
+}

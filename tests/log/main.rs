@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod everyday;
 mod executors;
 mod records;
 mod sessions;

@@ -61,6 +61,7 @@ fn opens_and_is_written_the_same(name: &str, segment_bytes: u64) {
     for name in ["galop.ctl", "galop.inventory"] {
         after.remove(Path::new(name)).unwrap();
     }
+    after.retain(|path, _| path.extension().unwrap() != "time");
     assert!(after == before, "opening changed Waltz's files");
     assert!(segments(copy.path()) == segments(&original));
 }

@@ -7,6 +7,7 @@ mod cluster;
 mod common;
 mod config;
 mod limits;
+mod manners;
 mod outside;
 mod raw;
 mod repair;

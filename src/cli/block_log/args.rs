@@ -32,6 +32,9 @@ impl FormArgs {
         let overhead_bytes = if self.puts { 23 } else { 0 };
         let limit_bytes =
             usize::try_from(args.max_record_size.saturating_add(overhead_bytes)).unwrap_or(usize::MAX);
+        // All the input is then one record.
+        let limit_bytes =
+            if args.atomic { limit_bytes.max(crate::log::BATCH_LIMIT_BYTES) } else { limit_bytes };
         let mut options =
             Options::new().recyclable(self.recyclable).zstd(self.zstd).max_record_bytes(limit_bytes);
         (options.stop_when_full, options.counts_records) = (true, !self.puts);

@@ -9,7 +9,7 @@ use super::file_name;
 use crate::block_log::{Inspector, LogSummary, Verification};
 use crate::cli::args::InspectArgs;
 use crate::cli::failure::Outcome;
-use crate::cli::output::{Plain, counted, json_document, printing};
+use crate::cli::output::{Plain, counted, json_document, print_fitted, printing};
 use crate::cli::report::print_problems;
 
 pub(super) fn run(args: &InspectArgs, logs: &Inspector, report: &Verification) -> Outcome {
@@ -57,11 +57,8 @@ pub(super) fn run(args: &InspectArgs, logs: &Inspector, report: &Verification) -
             ];
             let (name, size) =
                 (Plain(file_name(logs, &log.file.path)), HumanBytes(log.file.size_bytes).to_string());
-            writeln!(
-                out,
-                "  {name}  {size:>10}  {}",
-                notes.into_iter().flatten().collect::<Vec<_>>().join(", ")
-            )?;
+            let notes = notes.into_iter().flatten().collect::<Vec<_>>().join(", ");
+            print_fitted(out, 4, format_args!("  {name}  {size:>10}  {notes}"))?;
         }
         Ok(())
     });

@@ -2,6 +2,7 @@
 
 mod args;
 mod inspect;
+mod read;
 mod row;
 
 use std::path::Path;
@@ -12,15 +13,14 @@ use futures_util::future::{Either, try_join_all};
 use indicatif::HumanBytes;
 
 pub(super) use self::args::{CheckArgs, FormArgs, ReplayArgs};
-use self::row::Row;
 use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
 use super::failure::{Failure, Outcome, then_close};
+use super::input::{Input, explain};
 use super::kind::Kind;
-use super::lines::Lines;
-use super::output::{counted, json_line, message, printing, progress, progress_beside_output};
-use super::report::{note_torn_tail, print_data, print_steps, print_verdict};
-use crate::block_log::{Event, Inspector, Loss, Record, Records, Recovery, Repair, Verification, WriteBatch};
-use crate::{Result, Sequence, block_on};
+use super::output::{counted, message, progress};
+use super::report::{note_torn_tail, print_steps, print_verdict};
+use crate::block_log::{Inspector, Loss, Record, Repair, Verification, WriteBatch};
+use crate::{Result, block_on};
 
 pub(super) struct BlockLog;
 
@@ -30,11 +30,24 @@ impl Kind for BlockLog {
     }
 
     fn append(&self, args: &AppendArgs) -> Outcome {
-        let (lines, puts) = (Lines::open(args)?, args.block.puts);
+        if args.atomic && !args.block.puts {
+            return Err(Failure::Usage(
+                "--atomic needs --puts in a block log, where only one record is whole or absent".into(),
+            ));
+        }
+        let (input, puts, is_atomic) = (Input::open(args)?, args.block.puts, args.atomic);
         let store = block_on(args.block.options(args).engine(args.engine.start()?).open(&args.directory))?;
         // A plain record's id is its place in the live logs.
         let (opened, log) = (block_on(store.status())?, store.clone());
         let mut next_id = store.counted_records();
+        if args.from_dump {
+            let appended = input.append_rows("the block log", |rows| {
+                block_on(store.append_batch(rows.iter().map(|row| row.data.clone()))).map_err(explain)?;
+                next_id += rows.len() as u64;
+                Ok(next_id - rows.len() as u64..next_id)
+            });
+            return then_close(appended, block_on(store.close()));
+        }
         let first_id = if puts { opened.next_sequence.map_or(0, |next| next.0) } else { next_id };
         let stored_ids = || {
             let status = block_on(store.status())?;
@@ -55,10 +68,12 @@ impl Kind for BlockLog {
             }
             Ok(first_id..first_id + count)
         };
-        let appended = lines.append(args.acks, "the block log", stored_ids, move |lines| {
+        let appended = input.append("the block log", stored_ids, move |lines| {
             if puts {
-                let submit = |line| block_on(log.submit_write(&put(line)));
-                let all = try_join_all(lines.into_iter().map(submit).collect::<Result<Vec<_>>>()?);
+                let submit =
+                    |lines: &[Bytes]| block_on(log.submit_write(&lines.iter().fold(WriteBatch::new(), put)));
+                let batches = lines.chunks(if is_atomic { lines.len() } else { 1 });
+                let all = try_join_all(batches.map(submit).collect::<Result<Vec<_>>>()?);
                 return Ok(Either::Left(
                     all.map_ok(|ranges| ranges[0].start.0..ranges[ranges.len() - 1].end.0),
                 ));
@@ -71,38 +86,11 @@ impl Kind for BlockLog {
     }
 
     fn read(&self, args: &ReadArgs) -> Outcome {
-        let logs = args.block.open(&args.directory)?;
-        let from = args.from.filter(|_| logs.holds_batches().unwrap_or(false)).map(Sequence);
-        let mut to_skip = args.from.filter(|_| from.is_none()).unwrap_or(0);
-        let mut is_wanted = move |record: &Result<Record>| {
-            let is_skipped = record.is_ok() && to_skip > 0;
-            to_skip -= u64::from(is_skipped);
-            !is_skipped
-        };
-        let Some(recovery) = args.block.recovery() else {
-            let next = |records: &mut Records| records.find(&mut is_wanted).map(|it| Ok(it?.data));
-            return print_data(args, logs.records(from)?, next, |records| records.wait());
-        };
-        if args.follow || args.from.is_some() {
-            return Err(Failure::Usage(
-                "--recovery reads the logs once and whole: drop --from and --follow".into(),
-            ));
-        }
-        print_data(args, replayed(&logs, recovery)?, |records| records.next().map(|it| Ok(it?.data)), |_| ())
+        read::read(args)
     }
 
     fn dump(&self, args: &DumpArgs) -> Outcome {
-        let logs = args.block.open(&args.path)?;
-        let (holds_batches, bar) = (logs.holds_batches()?, progress_beside_output(None));
-        printing(|out| {
-            for record in replayed(&logs, args.block.recovery().unwrap_or_default())? {
-                let record = record?;
-                let batch = if holds_batches { Some(record.batch()?) } else { None };
-                json_line(out, &Row::new(&logs, &record, batch.as_ref()))?;
-                bar.inc(record.data.len() as u64);
-            }
-            Ok(())
-        })
+        read::dump(args)
     }
 
     fn inspect(&self, args: &InspectArgs) -> Outcome {
@@ -129,7 +117,7 @@ impl Kind for BlockLog {
     }
 
     fn repair(&self, args: &RepairArgs) -> Outcome {
-        let bar = progress(None);
+        let bar = progress("checking", None);
         let repair = Repair::new(&args.path).progress(|size_bytes| bar.inc(size_bytes));
         let repair = args.block.batches().into_iter().fold(repair, Repair::batches);
         let steps = if args.apply { repair.apply()? } else { repair.plan()? };
@@ -138,28 +126,14 @@ impl Kind for BlockLog {
     }
 }
 
-/// The batch for a line of `--puts`.
-fn put(line: Bytes) -> WriteBatch {
-    let tab = memchr::memchr(b'\t', &line);
-    WriteBatch::new()
-        .put(line.slice(..tab.unwrap_or(line.len())), line.slice(tab.map_or(line.len(), |at| at + 1)..))
-}
-
-/// The records of a replay. What it drops is told on stderr.
-fn replayed(logs: &Inspector, recovery: Recovery) -> Result<impl Iterator<Item = Result<Record>>> {
-    Ok(logs.replay(recovery)?.filter_map(|event| match event {
-        Ok(Event::Record(record)) => Some(Ok(record)),
-        Ok(Event::Dropped(dropped)) => {
-            let is_loss = matches!(dropped.loss, Loss::Damage | Loss::Abandoned);
-            message(format_args!("{}: {dropped}", if is_loss { "warning" } else { "note" }));
-            None
-        }
-        Err(error) => Some(Err(error)),
-    }))
+/// `batch` with the put for a line of `--puts`.
+fn put(batch: WriteBatch, line: &Bytes) -> WriteBatch {
+    let tab = memchr::memchr(b'\t', line);
+    batch.put(line.slice(..tab.unwrap_or(line.len())), line.slice(tab.map_or(line.len(), |at| at + 1)..))
 }
 
 fn survey(logs: &Inspector) -> Result<Verification> {
-    let bar = progress(Some(logs.size_bytes()?));
+    let bar = progress("checking", Some(logs.size_bytes()?));
     logs.verify(|size_bytes| bar.inc(size_bytes))
 }
 

@@ -7,6 +7,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use crate::cli::failure::Outcome;
+use crate::cli::kind::refuse_address;
 use crate::cli::output::{Plain, counted, printing, progress};
 use crate::log::Backup;
 
@@ -29,7 +30,8 @@ pub(in crate::cli) struct BackupArgs {
 }
 
 pub(in crate::cli) fn backup(args: &BackupArgs) -> Outcome {
-    let bar = progress(None);
+    refuse_address(&args.destination)?;
+    let bar = progress("copying", None);
     let report = Backup::new(&args.directory, &args.destination)
         .set_aside(args.set_aside)
         .progress(|size_bytes| bar.inc(size_bytes))

@@ -1,6 +1,6 @@
 //! `galop inspect` on the partition log.
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::Result;
 use crate::cli::args::InspectArgs;
 use crate::cli::failure::Outcome;
-use crate::cli::output::{Plain, Stdout, counted, json_document, printing};
+use crate::cli::output::{Plain, Stdout, counted, json_document, print_fitted, printing};
 use crate::log::{Inspector, PartitionSummary, SegmentSummary};
 
 pub(super) fn run(args: &InspectArgs) -> Outcome {
@@ -23,7 +23,8 @@ pub(super) fn run(args: &InspectArgs) -> Outcome {
             );
         }
         let count = counted(partitions.len() as u64, "partition");
-        writeln!(out, "{}: partition log, key {}, {count}", Plain(args.path.display()), store.key())?;
+        let path = Plain(args.path.display());
+        print_fitted(out, 2, format_args!("{path}: partition log, key {}, {count}", store.key()))?;
         partitions.iter().try_for_each(|partition| print_partition(out, partition))
     })
 }
@@ -82,20 +83,17 @@ fn print_partition(out: &mut Stdout, partition: &PartitionSummary) -> Outcome {
     ];
     let flags: String = lacks.iter().filter(|(has, _)| !has).map(|(_, lack)| format!(", {lack}")).collect();
     let (info, size) = (partition.session_info, HumanBytes(size_bytes(partition)));
-    writeln!(
-        out,
-        "\npartition {}: {}, {size}{flags}",
-        partition.id,
-        ids(partition.first_id.0, partition.next_id.0)
-    )?;
-    writeln!(
-        out,
+    let records = ids(partition.first_id.0, partition.next_id.0);
+    writeln!(out)?;
+    print_fitted(out, 4, format_args!("partition {}: {records}, {size}{flags}", partition.id))?;
+    let marks = format!(
         "  session {}, fence {}, low-water mark {}, local low-water mark {}",
         or_none(info.session),
         or_none(partition.fence),
         or_none(info.low_water_mark),
         or_none(info.local_low_water_mark)
-    )?;
+    );
+    print_fitted(out, 4, marks)?;
     if let Some(lost) = &partition.lost_ids {
         writeln!(out, "  lost from the end: {}; see `galop repair`", ids(lost.start.0, lost.end.0))?;
     }
@@ -103,14 +101,13 @@ fn print_partition(out: &mut Stdout, partition: &PartitionSummary) -> Outcome {
         let size = |size: Option<u64>| {
             size.map_or_else(|| "missing".to_owned(), |size| HumanBytes(size).to_string())
         };
-        let ids = ids(segment.first_id.0, segment.next_id.0);
-        writeln!(
-            out,
-            "  {}  {:>10}  index {:>10}  {ids}",
-            file_name(segment),
-            size(segment.size_bytes),
-            size(segment.index_bytes)
-        )?;
+        let (name, data, index) = (file_name(segment), size(segment.size_bytes), size(segment.index_bytes));
+        // A terminal has no room for the ids, which the names give too.
+        let records = match out.get_ref().is_terminal() {
+            true => counted(segment.next_id - segment.first_id, "record"),
+            false => ids(segment.first_id.0, segment.next_id.0),
+        };
+        writeln!(out, "  {name}  {data:>10}  index {index:>10}  {records}")?;
     }
     Ok(())
 }

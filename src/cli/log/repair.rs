@@ -9,9 +9,9 @@ use crate::TransactionId;
 use crate::cli::args::RepairArgs;
 use crate::cli::failure::Outcome;
 use crate::cli::node::args::TransportArgs;
-use crate::cli::node::runtime;
 use crate::cli::output::progress;
 use crate::cli::report::print_steps;
+use crate::cli::service::runtime;
 use crate::log::{Inspector, Repair};
 
 #[derive(Args)]
@@ -32,7 +32,7 @@ fn fetch_size(ids: &Range<TransactionId>) -> usize {
 }
 
 pub(super) fn run(args: &RepairArgs) -> Outcome {
-    let bar = progress(None);
+    let bar = progress("checking", None);
     let mut repair = Repair::new(&args.path).progress(|size_bytes| bar.inc(size_bytes));
     if let Some(path) = &args.source.from_backup {
         repair = repair.backup(path);

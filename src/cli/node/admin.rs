@@ -1,16 +1,15 @@
 //! `galop admin`.
 
 use std::collections::BTreeMap;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 
 use clap::{ArgGroup, Args, Subcommand};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
 use super::args::{Address, ConnectArgs, PartitionList, parse_address, parse_partitions};
-use super::in_runtime;
 use crate::cli::failure::{Failure, Outcome};
-use crate::cli::output::{counted, json_document, printing};
+use crate::cli::output::{counted, json_document, labelled_bar, printing};
+use crate::cli::service::in_runtime;
 use crate::client::{AdminClient, CopyProgress, PartitionState, copy_partition};
 use crate::ids::{PartitionId, SessionId};
 
@@ -192,7 +191,11 @@ fn list(partitions: &[PartitionState], fences: &BTreeMap<PartitionId, SessionId>
             Some(flag) => if flag { "yes" } else { "no" }.to_owned(),
             None => value.as_u64().map_or("-".to_owned(), |number| number.to_string()),
         };
-        let mut table = vec![COLUMNS.map(|name| name.replace('_', "-")).to_vec()];
+        // The full names do not fit a terminal of 80 columns.
+        const SHORT: [&str; 9] =
+            ["part", "avail", "read", "write", "failed", "session", "mark", "local-mark", "max-id"];
+        let headings = if out.get_ref().is_terminal() { SHORT } else { COLUMNS };
+        let mut table = vec![headings.map(|name| name.replace('_', "-")).to_vec()];
         table.extend(rows.map(|row| row.map(cell).collect()));
         let width = |column: usize| table.iter().map(|row| row[column].len()).max().unwrap_or(0);
         let widths: Vec<_> = (0..COLUMNS.len()).map(width).collect();
@@ -218,9 +221,8 @@ async fn copy(CopyArgs { from, data_port, chosen: Chosen { list, node } }: &Copy
     let data =
         options.connect(node.node.with_port(data_port.unwrap_or(node.node.port.wrapping_sub(1)))).await?;
     for &partition in &list.0 {
-        let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} records {eta}");
-        let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
-        let bar = bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+        let label = format!("copying partition {partition}");
+        let bar = labelled_bar(label, None, "{wide_bar} {human_pos}/{human_len} records {eta}");
         let show = move |CopyProgress { first, next, end }| {
             bar.set_length(end.0 - first.0);
             bar.set_position(next.0 - first.0);

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::cli::args::parse_size;
 use crate::cli::failure::{Failure, Outcome};
+use crate::cli::units::parse_size;
 use crate::client::{self, Identity, TrustStore};
 use crate::format::waltz::control::PARTITION_LIMIT;
 use crate::{PartitionId, Result, Uuid};
@@ -92,7 +92,7 @@ fn password_from(variable: &str, configured: Option<String>) -> String {
     std::env::var(variable).ok().or(configured).unwrap_or_default()
 }
 
-pub(super) fn partition_count() -> clap::builder::RangedI64ValueParser<u32> {
+pub(in crate::cli) fn partition_count() -> clap::builder::RangedI64ValueParser<u32> {
     clap::value_parser!(u32).range(1..=i64::from(PARTITION_LIMIT))
 }
 

@@ -10,9 +10,9 @@ use futures_util::future::join_all;
 use serde_json::json;
 
 use super::args::{PartitionList, TransportArgs, parse_partitions, parse_seconds};
-use super::in_runtime;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{Plain, json_document, message, printing};
+use crate::cli::service::in_runtime;
 use crate::cluster::{Cluster, Layout, Member};
 use crate::node::config::Config;
 use crate::{PartitionId, client};

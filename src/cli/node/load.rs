@@ -8,14 +8,14 @@ use std::time::{Duration, SystemTime};
 use clap::Args;
 use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
-use indicatif::{ProgressBar, ProgressFinish};
 use serde_json::{Value, json};
 
 use super::args::{Address, ConnectArgs, PartitionList, parse_address, parse_partitions, parse_seconds};
-use super::in_runtime;
-use crate::cli::args::parse_size;
 use crate::cli::failure::{Failure, Outcome};
-use crate::cli::output::{counted, json_document, message, printing};
+use crate::cli::output::{counted, json_document, labelled_bar, message, printing};
+use crate::cli::service::in_runtime;
+use crate::cli::signals;
+use crate::cli::units::parse_size;
 use crate::load::{Existing, Interval, Kind, Load, Plan, Tally};
 use crate::{Error, SessionId};
 
@@ -140,7 +140,7 @@ pub(in crate::cli) fn run(args: &LoadArgs) -> Outcome {
         let builder = builder.with_start_time(now).with_base_time(now).with_max_value_divisor(1e6);
         let (mut writer, mut logged) =
             (builder.begin_log_with(&mut log, &mut serializer).map_err(log_failed)?, Ok(()));
-        let bar = ProgressBar::new(args.seconds.as_secs()).with_finish(ProgressFinish::AndClear);
+        let bar = labelled_bar("loading", Some(args.seconds.as_secs()), "{wide_bar} {pos}/{len} s");
         let each_second = |Interval { start, length, latencies_ns, .. }: &Interval| {
             bar.set_position((*start + *length).as_secs());
             for (kind, latencies) in Kind::ALL.into_iter().zip(latencies_ns) {
@@ -149,7 +149,8 @@ pub(in crate::cli) fn run(args: &LoadArgs) -> Outcome {
                 }
             }
         };
-        let tally = load.run(each_second).await;
+        signals::catch();
+        let tally = load.run(each_second, signals::is_stopping).await;
         drop(bar);
         if let Some(error) = &tally.failure {
             message(format_args!("error: the run ended early: {error}"));
@@ -198,15 +199,13 @@ fn print(args: &LoadArgs, load: &Load, tally: &Tally, verified: Option<&u64>) ->
         }
         let rates = [("requests", "requests"), ("records_per_second", "records/s")];
         let columns = rates.into_iter().chain(PERCENTILES.map(|(key, title, _)| (key, title)));
-        writeln!(
-            out,
-            "{:<6}{}",
-            "",
-            columns.clone().map(|(_, title)| format!("{title:>11}")).collect::<String>()
-        )?;
+        let width = |title: &str| title.chars().count().max(7);
+        let heading = |(_, title)| format!(" {title:>0$}", width(title));
+        writeln!(out, "{:<6}{}", "", columns.clone().map(heading).collect::<String>())?;
         for name in Kind::ALL.map(Kind::name).into_iter().filter(|name| !report[name].is_null()) {
-            let cell =
-                |(key, _): (&str, _)| format!("{:>11.0}", report[name][key].as_f64().unwrap_or_default());
+            let cell = |(key, title): (&str, _)| {
+                format!(" {:>1$.0}", report[name][key].as_f64().unwrap_or_default(), width(title))
+            };
             writeln!(out, "{name:<6}{}", columns.clone().map(cell).collect::<String>())?;
         }
         if tally.unsent > 0 {

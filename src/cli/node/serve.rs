@@ -3,18 +3,17 @@
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
-use std::pin::pin;
 use std::time::Duration;
 
 use clap::Args;
-use futures_util::future::{Either, select};
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::args::{identity, parse_seconds, partition_count, trust_store};
-use super::in_runtime;
-use crate::cli::args::{EngineArgs, parse_size};
+use crate::cli::args::EngineArgs;
 use crate::cli::failure::{Failure, Outcome};
+use crate::cli::log::KeepArgs;
 use crate::cli::output::{Plain, counted, printing};
+use crate::cli::service::serve;
+use crate::cli::units::parse_size;
 use crate::cluster::{Cluster, StoreParameters};
 use crate::node::config::Config;
 use crate::node::{self, Node};
@@ -45,6 +44,8 @@ pub(in crate::cli) struct ServeArgs {
     /// Start a new segment once the last is longer than this [default: 1000000000]
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     segment_size: Option<u64>,
+    #[command(flatten)]
+    keep: KeepArgs,
     /// The address or host name to listen on [default: 127.0.0.1; with FILE, this machine's name]
     #[arg(long, value_name = "ADDR")]
     bind: Option<String>,
@@ -87,42 +88,45 @@ pub(in crate::cli) struct ServeArgs {
 }
 
 pub(in crate::cli) fn run(args: &ServeArgs) -> Outcome {
-    in_runtime(async {
-        let listen =
-            |kind| signal(kind).map_err(|cause| Failure::Failed(format!("cannot catch signals: {cause}")));
-        let (mut terminate, mut interrupt) =
-            (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
-        let mut stop = pin!(async {
-            select(pin!(terminate.recv()), pin!(interrupt.recv())).await;
-        });
-        // Recovery can be cut short at any point, as by a crash.
-        let node = match select(pin!(start(args)), stop.as_mut()).await {
-            Either::Left((node, _)) => node?,
-            Either::Right(_) => return Ok(()),
-        };
-        let store = node.store();
-        tracing::info!(
-            directory = ?store.directory(),
-            partitions = store.partition_count(),
-            address = %node.address(),
-            admin_address = %node.admin_address(),
-            http_address = node.http_address().map(tracing::field::display),
-            io_mode = store.io_mode().to_string(),
-            "serving"
-        );
-        if args.config.is_none() && args.key.is_none() {
-            // The node serves whether or not anyone reads this.
-            let _ = print_how_to_connect(args, &node);
+    serve(start(args), async |node| announce(args, node).await, async |node| node.close().await)
+}
+
+/// Says what is served. The node serves whether or not anyone reads this.
+async fn announce(args: &ServeArgs, node: &Node) {
+    let store = node.store();
+    tracing::info!(
+        directory = &*store.directory().to_string_lossy(),
+        partitions = store.partition_count(),
+        address = %node.address(),
+        admin_address = %node.admin_address(),
+        http_address = node.http_address().map(tracing::field::display),
+        io_mode = store.io_mode().to_string(),
+        "serving"
+    );
+    if args.config.is_none() && args.key.is_none() {
+        let _ = print_how_to_connect(args, node);
+    }
+    let Some(source) = args.key_source() else { return };
+    for log in store.partitions() {
+        if !log.status().await.is_ok_and(|status| !status.assigned) {
+            return;
         }
-        stop.await;
-        tracing::info!("draining");
-        node.close().await?;
-        tracing::info!("stopped");
-        Ok(())
-    })
+    }
+    tracing::warn!(
+        "no partition is assigned, because {source} makes this a node of a cluster. Assign some with `galop admin \
+         assign`, or start a new directory without it for a node of its own"
+    );
 }
 
 async fn start(args: &ServeArgs) -> Outcome<Node> {
+    if let Some(source) = args.key_source().or(args.config.as_ref().map(|_| "its configuration file"))
+        && args.keep.over(log::Retention::new()).is_limited()
+    {
+        return Err(Failure::Usage(format!(
+            "this node cannot have retention: {source} makes it a node of a Waltz cluster, whose servers read and \
+             copy every replica from its first record"
+        )));
+    }
     let mut config = match &args.config {
         Some(path) => Config::read(path)?,
         None => Config {
@@ -198,8 +202,15 @@ impl ServeArgs {
         value.ok_or_else(|| Failure::Failed(format!("{file}: {key} is missing; add it, or pass {flag}")))
     }
 
+    /// Where the cluster key was given, if it was. A variable is easily left over from another command.
+    fn key_source(&self) -> Option<&'static str> {
+        let exported = std::env::var("GALOP_KEY").ok().and_then(|key| key.parse().ok());
+        self.key.map(|key| if exported == Some(key) { "GALOP_KEY in the environment" } else { "--key" })
+    }
+
     fn store(&self, config: &Config) -> Outcome<log::Options> {
-        let store = log::Options::new().engine(self.engine.start()?);
+        let mut store = self.keep.apply(log::Options::new().engine(self.engine.start()?));
+        store.is_in_cluster = self.key.is_some() || self.config.is_some();
         let store = self.partitions.into_iter().fold(store, log::Options::partitions);
         let store =
             self.segment_size.or(config.segment_bytes).into_iter().fold(store, log::Options::segment_bytes);

@@ -11,9 +11,10 @@ use serde::Deserialize;
 use serde_json::Value as Json;
 
 use super::args::TypeName;
-use crate::cli::args::{EngineArgs, parse_size};
+use crate::cli::args::EngineArgs;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{Plain, counted, printing, progress};
+use crate::cli::units::parse_size;
 use crate::record_store::{TableOptions, Value, ValueType};
 use crate::{Error, block_on};
 
@@ -64,7 +65,7 @@ pub(in crate::cli) fn build_table(args: &BuildTableArgs) -> Outcome {
 
     // An entry fits in a page, and JSON takes up to six bytes for one.
     let line_limit_bytes = 6 * args.page_size + 4096;
-    let (mut line, mut entries, bar) = (Vec::new(), 0, progress(None));
+    let (mut line, mut entries, bar) = (Vec::new(), 0, progress("building", None));
     for number in 1u64.. {
         line.clear();
         if input.by_ref().take(line_limit_bytes).read_until(b'\n', &mut line).map_err(unreadable)? == 0 {

@@ -25,7 +25,7 @@ fn print_all<T>(
     items: impl Iterator<Item = Result<T>>,
     print: fn(&mut Stdout, &T) -> Outcome<usize>,
 ) -> Outcome {
-    let (mut damage, bar) = (Damage::default(), progress_beside_output(None));
+    let (mut damage, bar) = (Damage::default(), progress_beside_output("reading", None));
     let printed = printing(|out| {
         for item in items {
             if let Err(error @ Error::Unclean { .. }) = &item {

@@ -17,6 +17,7 @@ use super::failure::{Failure, Outcome};
 use super::kind::Kind;
 use super::output::{Plain, counted, message, printing, progress};
 use super::report::print_verdict;
+use super::span::SpanArgs;
 use crate::block_on;
 use crate::disk::{Disk, with_suffix};
 use crate::format::mapdb::older_version;
@@ -52,6 +53,11 @@ impl Kind for RecordStore {
     }
 
     fn dump(&self, args: &DumpArgs) -> Outcome {
+        if args.span != SpanArgs::default() {
+            return Err(Failure::Usage(
+                "--from, --last, --limit and --follow work on logs, not on MapDB's files".into(),
+            ));
+        }
         dump::run(args)
     }
 
@@ -60,7 +66,8 @@ impl Kind for RecordStore {
     }
 
     fn verify(&self, args: &VerifyArgs) -> Outcome {
-        let (file, bar) = (args.types.apply(Inspector::open(&args.path)?, false)?, progress(None));
+        let (file, bar) =
+            (args.types.apply(Inspector::open(&args.path)?, false)?, progress("checking", None));
         let report = file.verify(|size_bytes| bar.inc(size_bytes))?;
         bar.finish_and_clear();
         report.notes.iter().for_each(|note| message(format_args!("note: {}: {note}", args.path.display())));
@@ -75,7 +82,7 @@ impl Kind for RecordStore {
                 "a write-ahead log is not repaired by itself; give its store".to_owned(),
             ));
         }
-        let (path, bar) = (Plain(args.path.display()), progress(None));
+        let (path, bar) = (Plain(args.path.display()), progress("checking", None));
         let problems = file.verify(|size_bytes| bar.inc(size_bytes))?.problems;
         if problems.is_empty() && args.output.output.is_none() {
             bar.finish_and_clear();

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::cli::args::InspectArgs;
 use crate::cli::failure::Outcome;
-use crate::cli::output::{Plain, Stdout, counted, json_document, printing};
+use crate::cli::output::{Plain, Stdout, counted, json_document, print_fitted, printing};
 use crate::cli::report::print_problems;
 use crate::table_log::{RegionSummary, SegmentSummary, TableSummary, Verification};
 
@@ -78,7 +78,7 @@ fn print_region(out: &mut Stdout, region: &RegionSummary) -> Outcome {
         let sequences =
             segment.sequences.as_ref().map(|it| format!(", sequences {} to {}", it.start(), it.end()));
         let (name, sequences) = (Plain(file_name(segment)), sequences.unwrap_or_default());
-        writeln!(out, "  {name}  {used} of {size}  {records}, {live} live{sequences}")?;
+        print_fitted(out, 4, format_args!("  {name}  {used} of {size}  {records}, {live} live{sequences}"))?;
     }
     if let Some(oldest) = region.tables.iter().map(|table| table.oldest_segment).min() {
         let holders: Vec<_> = region.tables.iter().filter(|table| table.oldest_segment == oldest).collect();

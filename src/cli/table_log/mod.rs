@@ -1,29 +1,32 @@
 //! The file commands on the table log.
 
 mod inspect;
+mod purge;
+mod read;
 
+use std::ops::Range;
 use std::path::Path;
 
 use bytes::Bytes;
 use clap::Args;
 use indicatif::HumanBytes;
-use serde::Serialize;
 
 use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
-use super::failure::{Damage, Outcome, then_close};
+use super::failure::{Failure, Outcome, then_close};
+use super::input::{Input, explain};
 use super::kind::Kind;
-use super::lines::Lines;
-use super::output::{Base64, counted, json_line, printing, progress, progress_beside_output};
-use super::report::{note_torn_tail, print_data, print_steps, print_verdict};
+use super::output::{counted, progress};
+use super::removal::PurgeArgs;
+use super::report::{note_torn_tail, print_steps, print_verdict};
 use crate::format::horaedb::record::OVERHEAD_BYTES;
-use crate::table_log::{Inspector, Options, Record, Repair, Verification};
-use crate::{Error, RegionId, Result, Sequence, TableId, block_on};
+use crate::table_log::{Inspector, Options, Record, Region, Repair, Verification};
+use crate::{Error, Result, TableId, block_on};
 
 pub(super) struct TableLog;
 
 #[derive(Args)]
 pub(super) struct TableArgs {
-    /// The region [default: 0 to append, the first to read, all to dump]
+    /// The region [default: 0 to append, the first to read, else all]
     #[arg(long, value_name = "N", help_heading = "Table log")]
     region: Option<u64>,
     /// The table [default: 0 to append, else all]
@@ -38,26 +41,32 @@ impl TableArgs {
     }
 }
 
-#[derive(Serialize)]
-struct Row<'a> {
-    region: u64,
-    table: u64,
-    sequence: u64,
-    length: usize,
-    data: Base64<'a>,
-}
-
 impl Kind for TableLog {
     fn recognises(&self, path: &Path) -> bool {
         matches!(Inspector::open(path), Ok(_) | Err(Error::Mismatch { .. } | Error::TooLarge { .. }))
     }
 
     fn append(&self, args: &AppendArgs) -> Outcome {
+        if args.atomic {
+            return Err(Failure::Usage(
+                "--atomic does not apply to a table log, whose files have no batch boundaries".into(),
+            ));
+        }
         let mut options = args.segment_size.into_iter().fold(Options::new(), Options::segment_bytes);
         options.stop_when_full = true;
         let limit_bytes = options.batch_limit_bytes();
-        let lines = Lines::open(args)?.at_most(limit_bytes.saturating_sub(OVERHEAD_BYTES), "--segment-size");
+        let input = Input::open(args)?.at_most(limit_bytes.saturating_sub(OVERHEAD_BYTES), "--segment-size");
         let store = block_on(options.engine(args.engine.start()?).open(&args.directory))?;
+        if args.from_dump {
+            let appended = input.append_rows("their tables", |rows| {
+                let region = store.region(args.table.region.or(rows[0].region).unwrap_or(0))?;
+                let table = TableId(args.table.table.or(rows[0].table).unwrap_or(0));
+                let pending =
+                    submit(&region, table, rows.iter().map(|row| row.data.clone()).collect(), limit_bytes);
+                pending.and_then(block_on).map_err(explain)
+            });
+            return then_close(appended, block_on(store.close()));
+        }
         let (region, table) =
             (store.region(args.table.region.unwrap_or(0))?, TableId(args.table.table.unwrap_or(0)));
         let target = format!("table {table} of region {}", region.id());
@@ -65,53 +74,22 @@ impl Kind for TableLog {
         let next_sequence =
             || Result::Ok(block_on(stored.status())?.last_sequence.map_or(1, |last| last.0 + 1));
         let first = next_sequence()?;
-        let appended = lines.append(
-            args.acks,
-            &target,
-            || Ok(first..next_sequence()?),
-            move |lines| {
-                // A batch must fit a segment, so small segments take the lines one by one.
-                let size_bytes: usize = lines.iter().map(|line| line.len() + OVERHEAD_BYTES).sum();
-                let batches = lines.chunks(if size_bytes <= limit_bytes / 16 { lines.len() } else { 1 });
-                let submit = |batch: &[Bytes]| block_on(region.submit_batch(table, batch.iter().cloned()));
-                let all =
-                    futures_util::future::try_join_all(batches.map(submit).collect::<Result<Vec<_>>>()?);
-                Ok(async { all.await.map(|ranges| ranges[0].start.0..ranges[ranges.len() - 1].end.0) })
-            },
-        );
+        let stored_ids = || Ok(first..next_sequence()?);
+        let appended =
+            input.append(&target, stored_ids, move |records| submit(&region, table, records, limit_bytes));
         then_close(appended, block_on(store.close()))
     }
 
     fn read(&self, args: &ReadArgs) -> Outcome {
-        let store = Inspector::open(&args.directory)?;
-        let region = args.table.region.map(RegionId).or(store.regions().next()).unwrap_or_default();
-        print_data(
-            args,
-            store.records(region, args.from.map(Sequence))?,
-            |records| records.find(|record| args.table.selects(record)).map(|record| Ok(record?.data)),
-            |records| records.wait(),
-        )
+        read::read(args)
     }
 
     fn dump(&self, args: &DumpArgs) -> Outcome {
-        let store = Inspector::open(&args.path)?;
-        let regions = store.regions().filter(|region| args.table.region.is_none_or(|only| only == region.0));
-        let (mut damage, bar) = (Damage::default(), progress_beside_output(None));
-        let printed = printing(|out| {
-            for region in regions {
-                for record in store.records(region, None)?.filter(|record| args.table.selects(record)) {
-                    let Some(Record { table, sequence, data }) = damage.pass(record)? else { continue };
-                    let (region, table, sequence) = (region.0, table.0, sequence.0);
-                    json_line(
-                        out,
-                        &Row { region, table, sequence, length: data.len(), data: Base64(&data) },
-                    )?;
-                    bar.inc(data.len() as u64);
-                }
-            }
-            Ok(())
-        });
-        damage.finish(printed)
+        read::dump(args)
+    }
+
+    fn purge(&self, args: &PurgeArgs) -> Outcome {
+        purge::run(args)
     }
 
     fn inspect(&self, args: &InspectArgs) -> Outcome {
@@ -137,7 +115,7 @@ impl Kind for TableLog {
     }
 
     fn repair(&self, args: &RepairArgs) -> Outcome {
-        let bar = progress(None);
+        let bar = progress("checking", None);
         let repair = Repair::new(&args.path).progress(|size_bytes| bar.inc(size_bytes));
         let steps = if args.apply { repair.apply()? } else { repair.plan()? };
         bar.finish_and_clear();
@@ -145,8 +123,23 @@ impl Kind for TableLog {
     }
 }
 
+/// Queues `records`, of which there is at least one, and returns the future of their sequences.
+fn submit(
+    region: &Region,
+    table: TableId,
+    records: Vec<Bytes>,
+    limit_bytes: usize,
+) -> Result<impl Future<Output = Result<Range<u64>>> + use<>> {
+    // A batch must fit a segment, so small segments take the records one by one.
+    let size_bytes: usize = records.iter().map(|record| record.len() + OVERHEAD_BYTES).sum();
+    let batches = records.chunks(if size_bytes <= limit_bytes / 16 { records.len() } else { 1 });
+    let submit = |batch: &[Bytes]| block_on(region.submit_batch(table, batch.iter().cloned()));
+    let all = futures_util::future::try_join_all(batches.map(submit).collect::<Result<Vec<_>>>()?);
+    Ok(async { all.await.map(|ranges| ranges[0].start.0..ranges[ranges.len() - 1].end.0) })
+}
+
 fn survey(path: &Path) -> Result<Verification> {
     let store = Inspector::open(path)?;
-    let bar = progress(Some(store.size_bytes()?));
+    let bar = progress("checking", Some(store.size_bytes()?));
     store.verify(|size_bytes| bar.inc(size_bytes))
 }

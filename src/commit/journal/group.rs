@@ -30,6 +30,24 @@ pub(crate) struct Group {
 pub(super) struct Part {
     pub entry: Entry,
     pub target: Arc<Target>,
+    /// Whether the bytes go to their file only once the ring has them. If a crash then leaves a part of
+    /// them in the file, the replay adds the rest.
+    pub is_atomic: bool,
+}
+
+impl Part {
+    async fn write(&self) -> Result<()> {
+        match &self.entry.change {
+            Change::Bytes(bytes) => {
+                self.target
+                    .file
+                    .blocking()
+                    .write(self.entry.position.offset, bytes.clone(), Barrier::None)
+                    .await
+            }
+            Change::Release => Ok(()),
+        }
+    }
 }
 
 impl Group {
@@ -52,7 +70,21 @@ impl Group {
                 (files.finish().clone().expect("the writes were made"), outcome)
             }
         };
-        (self.written, self.outcome) = (written, outcome.map(|()| (time, started.elapsed())));
+        self.written = written;
+        let outcome = if outcome.is_ok() { self.write_atomic_parts().await } else { outcome };
+        self.outcome = outcome.map(|()| (time, started.elapsed()));
+    }
+
+    /// An error means that a file may hold half of a part. It stops the journal, whose ring then keeps
+    /// the whole part for a replay.
+    async fn write_atomic_parts(&mut self) -> Result<()> {
+        for (part, written) in self.parts.iter().zip(&mut self.written).filter(|(part, _)| part.is_atomic) {
+            *written = part.write().await;
+            if written.is_err() {
+                part.target.file.blocking().set_len(part.entry.position.offset).await?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -71,15 +103,11 @@ impl FileWrites {
     }
 }
 
+/// Writes the parts that need not wait for the ring.
 async fn write_files(parts: &[Part]) -> Vec<Result<()>> {
     let mut written = Vec::with_capacity(parts.len());
-    for Part { entry, target } in parts {
-        written.push(match &entry.change {
-            Change::Bytes(bytes) => {
-                target.file.blocking().write(entry.position.offset, bytes.clone(), Barrier::None).await
-            }
-            Change::Release => Ok(()),
-        });
+    for part in parts {
+        written.push(if part.is_atomic { Ok(()) } else { part.write().await });
     }
     written
 }

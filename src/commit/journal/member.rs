@@ -27,6 +27,8 @@ pub(crate) trait Log: Send + 'static {
 pub(crate) struct Committed {
     /// Every byte of the log's file before this offset is durable.
     pub end: u64,
+    /// The four bytes before that offset.
+    pub anchor: u32,
     pub size_bytes: u64,
     pub duration: Duration,
     pub time: SystemTime,
@@ -61,6 +63,8 @@ pub(crate) struct Member<L> {
     /// Where the bytes in flight end, and the staged ones start.
     pub(super) started: Position,
     pub(super) staged: Vec<u8>,
+    /// Whether a crash must leave all of the staged bytes or none.
+    pub(super) is_atomic: bool,
     pub(super) release: Release,
     /// Whether the file has committed bytes that no checkpoint has taken on yet.
     pub(super) is_dirty: bool,
@@ -88,6 +92,7 @@ impl<L> Member<L> {
             durable: end,
             started: end,
             staged: Vec::new(),
+            is_atomic: false,
             release: Release::Needless,
             is_dirty: false,
             cold_end: 0,

@@ -31,11 +31,14 @@ pub(crate) struct Contents {
 pub(crate) struct Run {
     pub start: Position,
     pub bytes: Vec<u8>,
+    /// For each commit, how many of the bytes there were after it, and its time in milliseconds.
+    pub commits: Vec<(usize, i64)>,
 }
 
 /// What is found where a group should start.
 enum Verdict {
-    Sound(Vec<Entry>),
+    /// With its time in milliseconds.
+    Sound(i64, Vec<Entry>),
     /// One of its sectors is from an earlier lap, so its write never completed.
     Unfinished,
     Damaged(&'static str),
@@ -70,8 +73,8 @@ pub(crate) async fn read(file: File, key: Uuid) -> Result<Contents> {
     while stamp < extent.end() {
         let (verdict, end) = ring.judge(stamp).await?;
         let (cause, next) = match verdict {
-            Verdict::Sound(entries) => {
-                entries.into_iter().for_each(|entry| contents.add(entry));
+            Verdict::Sound(time_ms, entries) => {
+                entries.into_iter().for_each(|entry| contents.add(entry, time_ms));
                 (None, end)
             }
             Verdict::Damaged(cause) => (Some(cause), end),
@@ -89,7 +92,7 @@ pub(crate) async fn read(file: File, key: Uuid) -> Result<Contents> {
 }
 
 impl Contents {
-    fn add(&mut self, Entry { log, position, change }: Entry) {
+    fn add(&mut self, Entry { log, position, change }: Entry, time_ms: i64) {
         #[cfg(test)]
         if planted::FAULT.get().is_some_and(|fault| fault.hides(&change)) {
             return;
@@ -97,12 +100,15 @@ impl Contents {
         let Change::Bytes(bytes) = change else { return drop(self.runs.remove(&log)) };
         let runs = self.runs.entry(log).or_default();
         match runs.last_mut().map(|run| (run.start.after(&run.bytes), run)) {
-            Some((end, run)) if end == position => return run.bytes.extend_from_slice(&bytes),
+            Some((end, run)) if end == position => {
+                run.bytes.extend_from_slice(&bytes);
+                return run.commits.push((run.bytes.len(), time_ms));
+            }
             Some((end, _)) if end.file == position.file && end.offset < position.offset => {}
             // The log has moved back or on to another file, so its release was in a damaged group.
             _ => runs.clear(),
         }
-        runs.push(Run { start: position, bytes: bytes.into() });
+        runs.push(Run { start: position, commits: vec![(bytes.len(), time_ms)], bytes: bytes.into() });
     }
 }
 
@@ -134,7 +140,7 @@ impl Reader {
         }
         // Damage to the padding after the entries costs nothing.
         let verdict = match decode_group(content.into()) {
-            Some(entries) => Verdict::Sound(entries),
+            Some((time_ms, entries)) => Verdict::Sound(time_ms, entries),
             None if is_whole => Verdict::Damaged("a commit in the journal has an entry of an unknown kind"),
             None => Verdict::Damaged("a commit in the journal fails its checksum"),
         };

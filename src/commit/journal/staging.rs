@@ -110,8 +110,8 @@ impl<L: Log> Staging<L> {
     }
 
     /// Adds `size_bytes`, which is not 0, to the next group, after a [check](Self::check) under the
-    /// same lock. Returns the log and the bytes to fill.
-    pub fn stage(&mut self, log: u32, size_bytes: usize) -> (&mut L, &mut [u8]) {
+    /// same lock. Returns the log and the bytes to fill. If `is_atomic`, a crash leaves all of them or none.
+    pub fn stage(&mut self, log: u32, size_bytes: usize, is_atomic: bool) -> (&mut L, &mut [u8]) {
         let member = self.members[log as usize].as_deref_mut().expect("the check found the log");
         let from = member.staged.len();
         if from == 0 {
@@ -120,6 +120,7 @@ impl<L: Log> Staging<L> {
         }
         self.staged_bytes += size_bytes;
         member.release = Release::Owed;
+        member.is_atomic |= is_atomic;
         member.staged.resize(from + size_bytes, 0);
         (&mut member.log, &mut member.staged[from..])
     }
@@ -252,7 +253,8 @@ impl<L: Log> Groups for Staging<L> {
             let (position, bytes) = (member.started, std::mem::take(&mut member.staged));
             member.started = position.after(&bytes);
             let change = if bytes.is_empty() { Change::Release } else { Change::Bytes(bytes.into()) };
-            Part { entry: Entry { log, position, change }, target: member.target.clone() }
+            let (target, is_atomic) = (member.target.clone(), std::mem::take(&mut member.is_atomic));
+            Part { entry: Entry { log, position, change }, target, is_atomic }
         };
         let parts = self.staged.drain(..).map(part).collect();
         let helpers = self.helpers.clone();
@@ -279,16 +281,18 @@ impl<L: Log> Groups for Staging<L> {
         for (part, written) in group.parts.iter().zip(group.written) {
             let Entry { log, position, ref change } = part.entry;
             let member = self.members[log as usize].as_deref_mut().expect("a log stays until it is settled");
+            // After a failed write too, since the checkpoint must make its undoing durable.
+            if matches!(change, Change::Bytes(_)) && !std::mem::replace(&mut member.is_dirty, true) {
+                self.dirty.push(log);
+            }
             match (written, change) {
                 (Err(error), _) => wakers.extend(self.fail_member(log, &error)),
                 (Ok(()), Change::Release) => member.release = Release::Needless,
                 (Ok(()), Change::Bytes(bytes)) => {
                     member.durable = Position::after(position, bytes);
-                    if !std::mem::replace(&mut member.is_dirty, true) {
-                        self.dirty.push(log);
-                    }
                     let commit = Committed {
                         end: member.durable.offset,
+                        anchor: member.durable.anchor,
                         size_bytes: bytes.len() as u64,
                         duration,
                         time,

@@ -108,6 +108,7 @@ impl SimDisk {
             inodes: BTreeMap::new(),
             next_inode: 0,
             now_ms: 1_000_000_000_000,
+            sleepers: Vec::new(),
             life: 0,
             steps_to_live: None,
             paused: None,
@@ -156,6 +157,8 @@ impl SimDisk {
 
     pub fn advance_clock(&self, by: Duration) {
         self.state().now_ms += by.as_millis() as u64;
+        let sleepers = std::mem::take(&mut self.state().sleepers);
+        sleepers.into_iter().for_each(std::task::Waker::wake);
     }
 
     pub fn set_clock_back(&self, by: Duration) {

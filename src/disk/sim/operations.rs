@@ -10,6 +10,7 @@ use std::task::Poll;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
 
 use super::state::{FileChange, NameChange, Node, State, allocated};
 use super::{Operation, Sabotage, SimDisk};
@@ -187,6 +188,18 @@ impl Backend for Process {
 
     fn now(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_millis(self.disk.state().now_ms)
+    }
+
+    fn sleep(&self, duration: Duration) -> LocalBoxFuture<'static, ()> {
+        let (disk, until_ms) = (self.disk.clone(), self.disk.state().now_ms + duration.as_millis() as u64);
+        Box::pin(poll_fn(move |context| {
+            let mut state = disk.state();
+            if state.now_ms >= until_ms {
+                return Poll::Ready(());
+            }
+            state.sleepers.push(context.waker().clone());
+            Poll::Pending
+        }))
     }
 }
 

@@ -115,6 +115,8 @@ pub(super) struct State {
     pub inodes: BTreeMap<usize, Inode>,
     pub next_inode: usize,
     pub now_ms: u64,
+    /// The tasks that wait for the clock to advance.
+    pub sleepers: Vec<std::task::Waker>,
     /// Goes up at each restart, so that the handles of the process before it stay dead.
     pub life: u64,
     pub steps_to_live: Option<u64>,

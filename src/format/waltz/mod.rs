@@ -1,12 +1,15 @@
-//! Waltz Storage's files, and the side file that holds what they have no room for.
+//! Waltz Storage's files, and galop's own, which hold what they have no room for.
 //!
 //! Integers are big-endian. `docs/format.md` has the layouts.
 
+pub(crate) mod batch;
 pub(crate) mod control;
 pub(crate) mod inventory;
 pub(crate) mod record;
 pub(crate) mod segment;
+pub(crate) mod settings;
 pub(crate) mod side;
+pub(crate) mod stamp;
 #[cfg(test)]
 mod tests;
 

@@ -1,5 +1,6 @@
 //! Bringing one partition of a backup up to date.
 
+use std::mem::take;
 use std::ops::Range;
 
 use super::BackupReport;
@@ -110,7 +111,7 @@ impl Copier<'_> {
         if verified < end {
             return Err(Error::Truncated { from: TransactionId(verified) });
         }
-        self.target.configure(Setting::Copy(saved)).await?;
+        self.target.configure(Setting::Copy(saved.into())).await?;
         doubt.map_or(Ok(()), Err)?;
         self.report.records += end - first;
         Ok(end)
@@ -244,7 +245,7 @@ impl Copier<'_> {
             out.finish().await.map(drop)
         };
         disk.replace_with(&path, fill).await?;
-        tracing::warn!(saved = ?path, "set aside records that the source no longer has");
+        tracing::warn!(saved = &*path.to_string_lossy(), "set aside records that the source no longer has");
         Ok(())
     }
 
@@ -258,17 +259,17 @@ impl Copier<'_> {
             // A large record goes alone, so that no batch passes the limit.
             let is_full = batch_bytes + record.stored_bytes() > BATCH_BYTES;
             if is_full
-                && let Some(earlier) = in_flight.replace(self.target.submit_batch(batch.drain(..)).await?)
+                && let Some(earlier) = in_flight.replace(self.target.submit_copies(take(&mut batch)).await?)
             {
                 earlier.await?;
             }
             batch_bytes = record.stored_bytes() + if is_full { 0 } else { batch_bytes };
-            batch.push(record);
+            batch.push((record, cursor.time_ms().await?.expect("the cursor has just given a record")));
         }
         if let Some(earlier) = in_flight {
             earlier.await?;
         }
-        self.target.append_batch(batch).await.map(drop)
+        self.target.submit_copies(batch).await?.await.map(drop)
     }
 }
 

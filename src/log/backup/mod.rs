@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use self::copier::Copier;
 use super::control_files::{ControlFiles, read_if_there};
-use super::layout::{BACKUP_FILE, CERTIFICATE_FILE, CONTROL_FILE, IDENTITY_FILE};
+use super::layout::{BACKUP_FILE, CERTIFICATE_FILE, CONTROL_FILE, IDENTITY_FILE, SETTINGS_FILE};
 use super::offline::Scope;
 use super::{Options, Store};
 use crate::disk::{Access, Barrier, Disk, File, absolute};
@@ -41,7 +41,7 @@ pub fn backup(
     Backup::new(directory, destination).progress(progress).run()
 }
 
-/// Makes one directory a store with the records, marks and flags of the store in another, which may have
+/// Makes one directory a store with the records, times, settings, marks and flags of the store in another, which may have
 /// a live writer. A node's certificate and key are copied too. Its calls block.
 ///
 /// Each partition is copied as it was at one moment, and holds at least what was acknowledged when
@@ -96,9 +96,10 @@ impl<'a> Backup<'a> {
             .and_then(|(_, files)| files.unfinished_backup(&directory))
             .map_or(Ok(()), Err)?;
         claim(disk, &directory, &destination).await?;
-        let options =
-            options.key(scope.key).partitions(scope.partitions.end).assigned(false).max_record_bytes(1 << 30);
-        let options = Options { is_backup: true, ..options };
+        let mut options = options.key(scope.key).assigned(false).max_record_bytes(1 << 30);
+        // An earlier backup has fewer partitions if the source has grown since.
+        let is_new = disk.stat(&destination.join(CONTROL_FILE)).await?.is_none();
+        (options.partitions, options.is_backup) = (is_new.then_some(scope.partitions.end), true);
         let store = options.segment_bytes(segment_bytes(disk, &scope).await?).open(&destination).await?;
         let (report, closed) = (self.fill(disk, &scope, &store).await, store.close().await);
         report.and_then(|report| closed.map(|()| report))
@@ -108,10 +109,16 @@ impl<'a> Backup<'a> {
         let destination = store.directory();
         let (copy_disk, marker) =
             (enter(disk, destination, Kind::Partitions).await?, destination.join(BACKUP_FILE));
-        let (old_ends, copied) =
-            (read_ends(&copy_disk, &marker).await?, ControlFiles::read(&copy_disk, destination).await?);
+        let (old_ends, count) = (read_ends(&copy_disk, &marker).await?, scope.partitions.end);
+        if store.partition_count() > count {
+            let cause =
+                format!("the backup has {} partitions, and the source only {count}", store.partition_count());
+            return Err(Error::Mismatch { path: destination.to_owned(), cause });
+        }
         check_unused(store, &old_ends).await?;
         copy_disk.replace(&marker, "".into()).await?;
+        store.grow_to(count).await?;
+        let copied = ControlFiles::read(&copy_disk, destination).await?;
         let (mut report, mut ends, mut refusal) = (BackupReport::default(), Vec::new(), Ok(()));
         for (position, target) in store.partitions().enumerate() {
             let mut copier = Copier {
@@ -132,7 +139,7 @@ impl<'a> Backup<'a> {
                 end => Some(end?),
             });
         }
-        for name in [IDENTITY_FILE, CERTIFICATE_FILE] {
+        for name in [IDENTITY_FILE, CERTIFICATE_FILE, SETTINGS_FILE] {
             // A source that has lost its records may have lost its identity too, and made itself a new one.
             if refusal.is_ok() || copy_disk.stat(&destination.join(name)).await?.is_none() {
                 copy_file(disk, &self.directory.join(name), &copy_disk, &destination.join(name)).await?;

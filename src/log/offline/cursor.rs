@@ -6,10 +6,12 @@ use super::source::{Link, Source};
 use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::format::waltz::record::{PREFIX_BYTES, Prefix, Record};
+use crate::format::waltz::stamp::Stamp;
 use crate::ids::{RequestId, TransactionId};
 use crate::log::inventory::Found;
-use crate::log::layout::{Addition, gap};
+use crate::log::layout::{Addition, Listed, gap};
 use crate::log::scan::{Scanner, Step, check_header, probe};
+use crate::log::time::SegmentTimes;
 
 pub(in crate::log) struct Cursor {
     source: Source,
@@ -28,6 +30,12 @@ pub(in crate::log) struct Cursor {
     has_reported_loss: bool,
     has_listed: bool,
     has_failed: bool,
+    /// A segment's first id and its times, as far as they were known when the last record was read.
+    times: Option<(u64, SegmentTimes)>,
+    /// Whether the segment was read since then, so that its newest records may be later than those times say.
+    are_times_old: bool,
+    /// The stamp that was looked up last.
+    stamp: Option<Stamp>,
 }
 
 #[derive(Clone, Copy)]
@@ -53,6 +61,9 @@ impl Cursor {
             has_reported_loss: false,
             has_listed: false,
             has_failed: false,
+            times: None,
+            are_times_old: false,
+            stamp: None,
         }
     }
 
@@ -67,6 +78,28 @@ impl Cursor {
         let result = self.advance().await;
         self.has_failed = result.as_ref().is_err_and(|error| !error.is_damage());
         result.transpose()
+    }
+
+    /// The time in milliseconds of the record that was returned last.
+    pub async fn time_ms(&mut self) -> Result<Option<i64>> {
+        let Some(Last { segment, id, .. }) = self.last else { return Ok(None) };
+        loop {
+            if let Some(stamp) = self.stamp.filter(|stamp| id < stamp.end_id) {
+                return Ok(Some(stamp.time_ms));
+            }
+            if let Some((_, times)) = self.times.as_mut().filter(|(first_id, _)| *first_id == segment) {
+                self.stamp = times.stamp_of(id).await?;
+                if self.stamp.is_some() || !self.are_times_old {
+                    return Ok(Some(self.stamp.map_or(times.unstamped_ms, |stamp| stamp.time_ms)));
+                }
+            }
+            // The segment may have been purged since its records were read.
+            let entry = self.source.disk.stat(&self.source.folder.data_path(segment)).await?;
+            let mut links = vec![(Listed { first_id: segment, data: entry, index: None }, None)];
+            links.extend(self.rest.as_slice().first().cloned());
+            self.times = Some((segment, Box::pin(self.source.timeline(&links, u64::MAX).open(0)).await?));
+            self.are_times_old = false;
+        }
     }
 
     async fn advance(&mut self) -> Result<Option<Record>> {
@@ -86,7 +119,9 @@ impl Cursor {
             let next_id = self.next_id.unwrap_or_default();
             let step = scanner.next().await?;
             // What was just read may be from after a truncation, and so of another history than the last record.
-            if scanner.window.take_has_read()
+            let has_read = scanner.window.take_has_read();
+            self.are_times_old |= has_read;
+            if has_read
                 && let Some(last) = self.last
                 && !Box::pin(is_still_there(&mut self.source, last)).await?
             {

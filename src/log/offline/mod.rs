@@ -1,11 +1,13 @@
 //! Reading a store's files without opening it: no lock, no threads, and no change to any file.
 
 mod cursor;
+mod seek;
 mod source;
 mod summary;
 mod verify;
 
 use std::path::Path;
+use std::time::SystemTime;
 
 use uuid::Uuid;
 
@@ -15,9 +17,10 @@ pub(super) use self::summary::summarise;
 pub use self::summary::{PartitionSummary, SegmentSummary};
 pub use self::verify::Verification;
 pub(super) use self::verify::{Survey, survey, verify};
-use crate::disk::{Disk, Watch};
+use crate::disk::{Disk, Watch, milliseconds, time_at};
 use crate::error::{Error, Result};
 use crate::format::waltz::record::Record;
+use crate::format::waltz::settings::Retention;
 use crate::ids::{PartitionId, TransactionId};
 use crate::runtime::block_on;
 
@@ -51,6 +54,43 @@ impl Inspector {
     /// A partition's marks and segments. It reads only the tail.
     pub fn summary(&self, partition: impl Into<PartitionId>) -> Result<PartitionSummary> {
         block_on(summarise(&mut self.source(partition.into())?))
+    }
+
+    /// How much each partition keeps.
+    ///
+    /// # Errors
+    /// [`Error::Damaged`] if the settings file is. A writer then keeps everything.
+    pub fn retention(&self) -> Result<Retention> {
+        let Some((_, files)) = &self.scope.store else { return Ok(Retention::new()) };
+        files.settings_flaw.clone().map_or(Ok(files.retention), Err)
+    }
+
+    /// Fails if the store is a replica that may not get the limits or the partitions that are asked for.
+    #[cfg(feature = "cli")]
+    pub(crate) fn check_changes(&self, sets_limits: bool, adds_partitions: bool) -> Result<()> {
+        use super::retention::{MORE_PARTITIONS, RETENTION, refuse_in_cluster};
+        let Some((directory, files)) = &self.scope.store else { return Ok(()) };
+        let mut changes =
+            sets_limits.then_some(RETENTION).into_iter().chain(adds_partitions.then_some(MORE_PARTITIONS));
+        changes.try_for_each(|change| refuse_in_cluster(directory, files, false, change))
+    }
+
+    /// As [`Partition::first_id_since`](super::Partition::first_id_since). It reads only a little of the files.
+    pub fn first_id_since(
+        &self,
+        partition: impl Into<PartitionId>,
+        time: SystemTime,
+    ) -> Result<TransactionId> {
+        block_on(self.source(partition.into())?.first_id_since(milliseconds(time))).map(TransactionId)
+    }
+
+    /// The first id that [`Partition::purge_to`](super::Partition::purge_to) would keep now.
+    pub fn first_id_within(
+        &self,
+        partition: impl Into<PartitionId>,
+        limits: Retention,
+    ) -> Result<TransactionId> {
+        block_on(self.source(partition.into())?.first_id_within(limits)).map(TransactionId)
     }
 
     /// The length of all segments in view, which is what [`verify`](Self::verify) reads.
@@ -94,6 +134,17 @@ pub struct Records {
 }
 
 impl Records {
+    /// The [time](super::Partition::time_of) of the record that was returned last, or `None` before the first.
+    pub fn time(&mut self) -> Result<Option<SystemTime>> {
+        Ok(block_on(self.cursor.time_ms())?.map(time_at))
+    }
+
+    /// The directory in which new records appear.
+    #[cfg(feature = "cli")]
+    pub(crate) fn directory(&self) -> &Path {
+        self.cursor.directory()
+    }
+
     /// Blocks until the log may have grown, or for a second at most.
     pub fn wait(&mut self) {
         Watch::begin_or_wait(&mut self.watch, self.cursor.directory());

@@ -11,7 +11,6 @@ use crate::error::{Error, Result};
 use crate::format::waltz::HEADER_BYTES;
 use crate::format::waltz::control::{PARTITION_LIMIT, Slot, Slots};
 use crate::format::waltz::segment::SegmentHeader;
-use crate::format::waltz::side::SideState;
 use crate::ids::PartitionId;
 use crate::log::control_files::ControlFiles;
 use crate::log::inventory::Found;
@@ -152,12 +151,7 @@ impl Scope {
             });
         }
         let slots = Slots { current: Slot::FRESH.assigned(), spare: 0, is_spare_valid: true };
-        let mut saved = Saved {
-            slots,
-            side: SideState::default(),
-            side_copies_agree: true,
-            inventory: Default::default(),
-        };
+        let mut saved = Saved::new(slots);
         let mut folder = Folder { path: self.folder.clone().unwrap_or_default(), key: self.key, partition };
         if let Some((directory, files)) = &self.store {
             (saved, folder) =

@@ -54,9 +54,9 @@ pub(in crate::log) async fn verify(
     let in_view = |partition: PartitionId| scope.partitions.contains(&partition.0);
     report.problems.extend(scope.leftovers.iter().flat_map(|leftover| leftover.problems(in_view)));
     if let Some((directory, files)) = &scope.store {
-        report
-            .problems
-            .extend(files.inventory_flaw.clone().into_iter().chain(files.unfinished_backup(directory)));
+        let flaws =
+            [files.inventory_flaw.clone(), files.settings_flaw.clone(), files.unfinished_backup(directory)];
+        report.problems.extend(flaws.into_iter().flatten());
     }
     for partition in scope.partitions.clone().map(PartitionId) {
         let mut source = scope.source(disk.clone(), partition)?;

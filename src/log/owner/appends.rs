@@ -3,11 +3,12 @@
 use super::Owner;
 use crate::commit::{Commit, Reply, flush};
 use crate::error::{Error, Result};
+use crate::format::waltz::batch::Batch;
 use crate::format::waltz::inventory::End;
 use crate::ids::TransactionId;
 use crate::log::fetch::Fetch;
 use crate::log::new_record::{NewRecord, assign_ids};
-use crate::log::request::Receipt;
+use crate::log::request::{Manner, Receipt};
 use crate::log::rules::{Caller, Intent};
 use crate::log::status::{CommitReport, Status};
 
@@ -26,9 +27,15 @@ pub(super) enum Waiter {
 
 impl Owner {
     /// Stages `records`, all or none unless the disk fails, and has `receipt` answered.
-    pub(super) async fn append(&mut self, caller: Caller, records: &mut [NewRecord], receipt: Receipt) {
+    pub(super) async fn append(
+        &mut self,
+        caller: Caller,
+        records: &mut [NewRecord],
+        manner: &Manner,
+        receipt: Receipt,
+    ) {
         let mut receipt = Some(receipt);
-        match (self.stage(caller, records, &mut receipt).await, receipt) {
+        match (self.stage(caller, records, manner, &mut receipt).await, receipt) {
             (_, None) => {}
             (Ok(()), Some(receipt)) => self.when_durable(Waiter::Append(records.len() as u64, receipt)),
             (Err(error), Some(receipt)) => receipt.send(Err(error)),
@@ -40,6 +47,7 @@ impl Owner {
         &mut self,
         caller: Caller,
         records: &mut [NewRecord],
+        manner: &Manner,
         receipt: &mut Option<Receipt>,
     ) -> Result<()> {
         self.check(caller, Intent::Write)?;
@@ -51,29 +59,48 @@ impl Owner {
         }
         assign_ids(self.chain.next_id(), records)?;
         let size_bytes: usize = records.iter().map(|new| new.record.stored_bytes()).sum();
-        if size_bytes >= self.sizes.request_limit_bytes() {
+        if size_bytes >= self.sizes.request_limit_bytes() || matches!(manner, Manner::Copied(_)) {
             self.direct_groups = DIRECT_GROUPS;
         }
         if records.is_empty() {
             return Ok(());
         }
+        let is_atomic = matches!(manner, Manner::Atomic);
         if self.direct_groups == 0 || self.chain.loan.is_lent() {
-            if self.direct_groups == 0 && self.stage_in_journal(records, size_bytes, receipt).await? {
+            if self.direct_groups == 0
+                && self.stage_in_journal(records, size_bytes, is_atomic, receipt).await?
+            {
                 return Ok(());
             }
             Box::pin(self.recall()).await?;
             // Callers may have appended meanwhile, or a group may have failed.
             assign_ids(self.chain.next_id(), records)?;
         }
-        for NewRecord { record, .. } in records {
+        if is_atomic {
+            return Box::pin(self.stage_atomic(records)).await;
+        }
+        for (position, NewRecord { record, .. }) in records.iter().enumerate() {
             if !self.chain.has_room() {
                 Box::pin(self.make_room()).await?;
             }
-            self.chain.stage(record);
+            self.chain
+                .stage(record, if let Manner::Copied(times) = manner { Some(times[position]) } else { None });
         }
         Ok(())
     }
 
+    /// Stages `records` as one group, after noting in the batch file that recovery must keep all or none.
+    async fn stage_atomic(&mut self, records: &[NewRecord]) -> Result<()> {
+        self.make_room().await?;
+        let (first_id, first_checksum) = (records[0].record.id.0, records[0].record.checksum);
+        let batch = Batch { first_id, end_id: first_id + records.len() as u64, first_checksum };
+        let noted = self.control.set_batch(Some(batch)).await;
+        self.wrote(noted).await?;
+        records.iter().for_each(|new| self.chain.stage(&new.record, None));
+        Ok(())
+    }
+
+    /// Commits all that is staged, and makes [room](crate::log::chain::Chain::has_room) for a direct write.
     async fn make_room(&mut self) -> Result<()> {
         // The ids are given out already, so if anything staged fails, this must too.
         let (reply, flushed) = crate::commit::reply();
@@ -97,6 +124,10 @@ impl Owner {
         }
         self.control.before_change_at(self.chain.next_id()).await?;
         self.chain.open_segment().await?;
+        if self.control.saved().batch.is_some_and(|batch| batch.end_id > self.chain.next_id()) {
+            // What was left of that batch is cut by now, and other records are about to get its ids.
+            self.control.set_batch(None).await?;
+        }
         // So that the segment is missed even if this process never closes the store.
         let (end, known) = (self.chain.end(), self.control.saved().expected_end());
         if known.is_some_and(|known| {

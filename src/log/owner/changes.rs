@@ -46,7 +46,15 @@ impl Owner {
 
     /// Answers once the files are gone. Appends go on meanwhile.
     pub(super) async fn purge(&mut self, purge: Purge, reply: Reply<TransactionId>) {
-        let first_id = self.purge_point(purge).max(self.chain.first_id());
+        let first_id = match self.purge_point(purge).await {
+            Ok(first_id) => first_id.max(self.chain.first_id()),
+            Err(error) => return reply.send(Err(error)),
+        };
+        if matches!(purge, Purge::Keep(..))
+            && let Err(error) = self.seal_before(first_id).await
+        {
+            return reply.send(Err(error));
+        }
         let marked = async {
             if first_id > self.chain.durable_end() {
                 self.chain.damage.clone().map_or(Ok(()), Err)?;
@@ -68,12 +76,15 @@ impl Owner {
         self.wake_followers();
     }
 
-    fn purge_point(&self, purge: Purge) -> u64 {
+    async fn purge_point(&self, purge: Purge) -> Result<u64> {
         let segments = self.chain.segments();
         let sealed = segments.split_last().map_or(segments, |(_, sealed)| sealed).iter();
         let last_purged = match purge {
-            Purge::Before(id) => return id.0.min(self.chain.durable_end()),
-            Purge::SkipTo(id) => return id.0,
+            Purge::Before(id) => return Ok(id.0.min(self.chain.durable_end())),
+            Purge::SkipTo(id) => return Ok(id.0),
+            Purge::Keep(id, limits) => {
+                return Ok(self.first_id_within(limits, true).await?.max(id.0).min(self.chain.durable_end()));
+            }
             Purge::ToSize(limit_bytes) => {
                 let mut size_bytes: u64 = segments.iter().map(|segment| segment.end_offset.get()).sum();
                 let is_over = |size: u64| {
@@ -96,7 +107,7 @@ impl Owner {
                     .last()
             }
         };
-        last_purged.map_or(0, |segment| segment.end_id.get())
+        Ok(last_purged.map_or(0, |segment| segment.end_id.get()))
     }
 
     pub(super) async fn set_low_water_mark(

@@ -15,6 +15,7 @@ impl Owner {
         &mut self,
         records: &mut [NewRecord],
         size_bytes: usize,
+        is_atomic: bool,
         receipt: &mut Option<Receipt>,
     ) -> Result<bool> {
         loop {
@@ -22,13 +23,17 @@ impl Owner {
                 return Ok(false);
             }
             let journal = &self.chain.loan.journal;
-            match tail::stage(journal, self.partition, None, records, receipt) {
+            match tail::stage(journal, self.partition, None, records, is_atomic, receipt) {
                 Ok(start) => {
                     start.now();
                     return Ok(true);
                 }
                 Err(Hindrance::Refused(error)) => return Err(error),
                 Err(Hindrance::BatchSpansSegments) => return Ok(false),
+                // Written directly, each small atomic batch would take two barriers of its own.
+                Err(Hindrance::Journal(Obstacle::Backlog)) if is_atomic => {
+                    journal.settled(self.partition.0).await
+                }
                 Err(Hindrance::Journal(Obstacle::Backlog)) => {
                     self.direct_groups = DIRECT_GROUPS;
                     return Ok(false);
@@ -88,9 +93,12 @@ impl Owner {
     /// Indexes what callers have committed. Returns any failure, with the appends that it cost.
     pub(super) fn take_news(&mut self) -> Option<(Error, Vec<Receipt>)> {
         let news = self.chain.loan.take_news()?;
-        if let Some((offsets, commit)) = news.committed {
-            self.chain.extend(offsets, commit.end, commit.time);
+        let has_grown = !news.committed.is_empty();
+        for (offsets, commit) in news.committed {
+            self.chain.extend(offsets, (commit.end, commit.anchor), commit.time);
             self.reads.last_commit = (commit.time, commit.size_bytes);
+        }
+        if has_grown {
             self.answer_durable();
             self.wake_followers();
         }

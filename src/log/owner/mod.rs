@@ -4,6 +4,7 @@ mod appends;
 mod changes;
 mod lending;
 mod reads;
+mod retaining;
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -12,16 +13,17 @@ use std::task::{Context, Poll};
 
 use self::appends::Waiter;
 use self::reads::Reads;
+use self::retaining::Retaining;
 use super::chain::Chain;
 use super::control::Control;
 use super::layout::Folder;
 use super::loan::Loan;
 use super::replay::Replay;
-use super::request::{Action, Receipt, Request};
+use super::request::{Action, Manner, Receipt, Request};
 use super::rules::{Caller, Intent};
 use super::segment::Files;
 use super::status::{Observer, Status};
-use super::store::Opening;
+use super::supervisor::Opening;
 use crate::commit::journal::Sizes;
 use crate::commit::{self, Appender, Commit};
 use crate::disk::Disk;
@@ -37,6 +39,7 @@ pub(super) struct Owner {
     /// Requests that are answered once the log is durable up to an id.
     waiting: VecDeque<(u64, Waiter)>,
     reads: Reads,
+    retaining: Retaining,
     /// Set by a failure that leaves the state on disk unknown.
     stopped: Option<Error>,
     observer: Option<Arc<dyn Observer>>,
@@ -63,7 +66,7 @@ impl Owner {
         let cache = descriptors.cache(disk.clone(), options.open_segments.saturating_mul(2));
         let owed = replay.owed_to(partition).await;
         let files = Files { disk, folder, cache, owed: owed.clone().flatten().into() };
-        let mut chain = Chain::new(Rc::new(files), loan, options.segment_bytes);
+        let mut chain = Chain::new(Rc::new(files), loan, options.segment_bytes, options.is_backup);
         if control.slot().is_assigned() {
             control
                 .drop_stale_purge_mark(&chain.files.folder, owed.as_ref().and_then(Option::as_ref))
@@ -79,6 +82,7 @@ impl Owner {
             chain,
             waiting: VecDeque::new(),
             reads: Reads::new(),
+            retaining: Retaining::new(options.segment_bytes),
             stopped: replay.damage_to(partition).or_else(|| control_files.unfinished_backup(directory)),
             observer,
             sizes: options.journal_sizes,
@@ -86,6 +90,10 @@ impl Owner {
             replay: owed.map(|_| replay.clone()),
         };
         owner.note_end().await?;
+        // A backup holds what its source holds, and no less.
+        if !options.is_backup {
+            owner.retain(control_files.retention).await;
+        }
         Ok(owner)
     }
 
@@ -209,7 +217,7 @@ impl Owner {
             Action::Append(_, reply) => {
                 reply.send(Err(fenced.expect_err("other appends take the short way")))
             }
-            Action::AppendBatch(_, reply) => {
+            Action::AppendBatch(.., reply) => {
                 reply.send(Err(fenced.expect_err("other appends take the short way")))
             }
             Action::Fetch(fetch) => match fenced {
@@ -224,6 +232,18 @@ impl Owner {
                 reply.send(allowed(self, Intent::Ask).map(|()| self.control.slot().info))
             }
             Action::Status(reply) => self.when_durable(Waiter::Status(reply)),
+            Action::FirstIdSince(time_ms, reply) => match allowed(self, Intent::Read) {
+                Ok(()) => self.find_time(time_ms, reply),
+                Err(error) => reply.send(Err(error)),
+            },
+            Action::TimeOf(id, reply) => match allowed(self, Intent::Read) {
+                Ok(()) => self.tell_time(id, reply),
+                Err(error) => reply.send(Err(error)),
+            },
+            Action::Retain(retention, reply) => {
+                self.retain(retention).await;
+                reply.send(Ok(()));
+            }
             Action::Truncate(from, reply) => {
                 reply.send(
                     async {
@@ -269,17 +289,18 @@ impl commit::Owner for Owner {
         };
         match (action, fenced) {
             (Action::Append(record, reply), Ok(())) => {
-                self.append(caller, &mut [record], Receipt::One(reply)).await
+                self.append(caller, &mut [record], &Manner::Plain, Receipt::One(reply)).await
             }
-            (Action::AppendBatch(mut records, reply), Ok(())) => {
-                self.append(caller, &mut records, Receipt::Batch(reply)).await
+            (Action::AppendBatch(mut records, manner, reply), Ok(())) => {
+                self.append(caller, &mut records, &manner, Receipt::Batch(reply)).await
             }
             (action, fenced) => Box::pin(self.handle_other(caller, action, fenced)).await,
         }
     }
 
     fn poll_news(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        if self.seat.as_ref().is_some_and(|seat| seat.poll_wanted(context).is_ready()) {
+        let is_seat_wanted = self.seat.as_ref().is_some_and(|seat| seat.poll_wanted(context).is_ready());
+        if is_seat_wanted || self.is_retention_due(context) {
             return Poll::Ready(());
         }
         let followed = self.reads.has_followers().then(|| self.chain.durable_end() + 1);
@@ -290,6 +311,9 @@ impl commit::Owner for Owner {
     async fn catch_up(&mut self) {
         self.catch_up_with_callers().await;
         Box::pin(self.notice_checkpoint_failure()).await;
+        if std::mem::take(&mut self.retaining.is_due) {
+            Box::pin(self.enforce_retention()).await;
+        }
         if self.seat.as_ref().is_some_and(Seat::is_wanted) {
             Box::pin(self.give_up_seat()).await;
         }

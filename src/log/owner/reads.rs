@@ -7,7 +7,7 @@ use tokio::sync::Semaphore;
 
 use super::Owner;
 use super::appends::Waiter;
-use crate::commit::Commit;
+use crate::commit::{Commit, Reply};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::ids::TransactionId;
@@ -132,16 +132,42 @@ impl Owner {
 
         let view = self.chain.view(self.reads.truncations, self.chunk_bytes());
         let view = View { newest: self.reads.newest.clone(), ..view };
-        let (room, observer, partition) = (self.reads.room.clone(), self.observer.clone(), self.partition);
-        let descriptors = self.descriptors.clone();
-        self.chain.background.spawn(async move {
-            let _room = (room.acquire().await, descriptors.read().await);
+        let (observer, partition) = (self.observer.clone(), self.partition);
+        self.read_beside(async move {
             if !fetch.answer.is_abandoned()
                 && let Some(error) = view.answer(from..fetch.end.min(log_end), fetch.answer).await
                 && let Some(observer) = observer
             {
                 observer.disk_failed(partition, &error);
             }
+        });
+    }
+
+    /// Answers with the first kept id whose time is `time_ms` or later.
+    pub(super) fn find_time(&self, time_ms: i64, reply: Reply<TransactionId>) {
+        let (timeline, first_id) = (self.chain.timeline(), self.chain.first_id());
+        self.read_beside(async move {
+            reply.send(timeline.first_id_since(time_ms).await.map(|id| TransactionId(id.max(first_id))))
+        });
+    }
+
+    pub(super) fn tell_time(&self, id: u64, reply: Reply<Option<i64>>) {
+        let (timeline, first_id) = (self.chain.timeline(), self.chain.first_id());
+        if id < first_id {
+            reply.send(Err(Error::Purged { id: TransactionId(id), first: TransactionId(first_id) }));
+        } else if id >= timeline.end_id {
+            reply.send(Ok(None));
+        } else {
+            self.read_beside(async move { reply.send(timeline.time_of(id).await) });
+        }
+    }
+
+    /// Runs `read` as a task of its own, once few enough others are in progress.
+    fn read_beside(&self, read: impl Future<Output = ()> + 'static) {
+        let (room, descriptors) = (self.reads.room.clone(), self.descriptors.clone());
+        self.chain.background.spawn(async move {
+            let _room = (room.acquire().await, descriptors.read().await);
+            read.await;
         });
     }
 

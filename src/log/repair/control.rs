@@ -16,7 +16,7 @@ use crate::format::waltz::segment::SegmentHeader;
 use crate::format::waltz::side::{self, SideState};
 use crate::ids::PartitionId;
 use crate::log::control_files::{ControlFiles, read_if_there};
-use crate::log::layout::{CONTROL_FILE, Folder, INVENTORY_FILE, SIDE_FILE};
+use crate::log::layout::{CONTROL_FILE, Folder, INVENTORY_FILE, SETTINGS_FILE, SIDE_FILE};
 use crate::log::rules::Saved;
 use crate::store::{Kind, enter};
 
@@ -92,7 +92,7 @@ pub(super) async fn mend(
             let first_id = first_segment.unwrap_or(0);
             (SideState { first_id, skipped: true, cut_below_mark: true, ..SideState::default() }, true)
         });
-        let saved = Saved { slots, side, side_copies_agree, inventory: Default::default() };
+        let saved = Saved { side, side_copies_agree, ..Saved::new(slots) };
         let [control_half, side_half] = saved.flaws(directory, partition);
         (control_flaw, side_flaw) = (control_flaw.or(control_half), side_flaw.or(side_half));
         partitions.push(saved);
@@ -148,6 +148,13 @@ pub(super) async fn mend(
             .await?;
         }
         steps.push(RepairStep::Rewrite { path: side_path, cause });
+    }
+    if let Some(cause) = files.settings_flaw.take() {
+        let path = directory.join(SETTINGS_FILE);
+        if apply {
+            disk.move_aside(&path, "damaged").await?;
+        }
+        steps.push(RepairStep::ResetRetention { path, cause });
     }
     if apply {
         disk.root().guard(&directory.join(CONTROL_FILE));

@@ -59,6 +59,14 @@ pub enum RepairStep {
         /// The partition.
         partition: PartitionId,
     },
+    /// Move a damaged settings file aside, so that the store keeps every record until it is configured again.
+    #[non_exhaustive]
+    ResetRetention {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        cause: Error,
+    },
     /// Give the segments the records that a journal holds, after a power cut.
     #[non_exhaustive]
     Replay {
@@ -133,6 +141,13 @@ impl fmt::Display for RepairStep {
             Self::Rewrite { path, cause } => write!(f, "rewrite {} ({cause})", path.display()),
             Self::ResetMarks { partition } => {
                 write!(f, "reset the lost session, marks and flags of partition {partition}")
+            }
+            Self::ResetRetention { path, cause } => {
+                write!(
+                    f,
+                    "move aside {}, keeping every record until `galop configure` ({cause})",
+                    path.display()
+                )
             }
             Self::Replay { path } => write!(f, "replay the journal {}", path.display()),
             Self::SetAsideJournal { path, cause } => {

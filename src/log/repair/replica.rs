@@ -65,6 +65,10 @@ impl Replica<'_> {
     pub async fn fetch(&mut self, partition: PartitionId, ids: Range<u64>) -> Result<Vec<Record>> {
         let mut records = match self {
             Self::Fetcher(fetch) => fetch(partition, transaction_ids(&ids))?,
+            // The partition was added after the backup was made.
+            Self::Backup { scope, .. } if scope.store.is_some() && partition.0 >= scope.partitions.end => {
+                Vec::new()
+            }
             Self::Backup { disk, scope, ends, .. } => {
                 let end = ends.get(partition.0 as usize).map_or(ids.end, |&end| end.min(ids.end));
                 let mut cursor = Cursor::new(scope.source(disk.clone(), partition)?, Some(ids.start));

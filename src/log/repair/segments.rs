@@ -253,6 +253,7 @@ impl Mender<'_, '_> {
         let Source { disk, folder, .. } = &self.source;
         let is_kept = *offset >= HEADER_BYTES;
         for (later, _) in links[usize::from(is_kept)..].iter().rev() {
+            disk.remove(&folder.time_path(later.first_id)).await?;
             disk.remove(&folder.index_path(later.first_id)).await?;
             disk.sync_directory(&folder.path).await?;
             if later.data.is_some() {

@@ -1,5 +1,6 @@
 //! The partition log on the simulated disk. Tests of the public API on a real disk are in `tests/`.
 
+mod batches;
 mod crashes;
 mod damage;
 mod faults;
@@ -10,6 +11,9 @@ mod oracle;
 mod repairs;
 mod replays;
 mod restores;
+mod settings;
+mod times;
+mod world;
 
 use std::path::{Path, PathBuf};
 

@@ -5,14 +5,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::time::Duration;
 
-use crate::log::{NewRecord, Record, Status};
+use crate::log::{NewRecord, Record, Retention, Status};
 use crate::{Error, RequestId, Result};
 
 #[derive(Clone, Debug)]
 pub(super) enum Op {
     Append {
         tags: Range<u64>,
+        is_atomic: bool,
     },
     Read {
         ids: Range<u64>,
@@ -73,9 +75,23 @@ pub(super) struct Oracle {
     fence: u64,
     /// An unassignment failed, and may yet reset the fence when the store is reopened.
     is_fence_in_doubt: bool,
+    /// The tags of each atomic batch, from the first to the one after the last.
+    atomic: BTreeMap<u64, u64>,
+    /// `(tag, id)`: a truncation from that id was requested after all the tags before that one.
+    truncations: Vec<(u64, u64)>,
+    /// Whether the store purges by itself. What it has purged is [checked](Self::check_retention) at each open.
+    retains: bool,
+}
+
+fn tag_of(record: &Record) -> u64 {
+    u128::from_be_bytes(record.request_id.0) as u64
 }
 
 impl Oracle {
+    pub fn new(retains: bool) -> Self {
+        Self { retains, ..Self::default() }
+    }
+
     pub fn end(&self) -> u64 {
         self.least_end
     }
@@ -83,8 +99,13 @@ impl Oracle {
     /// Takes a request's outcome, or `None` if its caller never learned it.
     pub fn note(&mut self, session: Option<u64>, op: &Op, outcome: Option<Result<Answer>>) {
         let is_fenced = session.is_some_and(|session| session < self.fence);
-        if let Op::Append { tags } = op {
-            self.next_tag = tags.end;
+        match op {
+            Op::Append { tags, is_atomic } => {
+                self.next_tag = tags.end;
+                self.atomic.extend(is_atomic.then_some((tags.start, tags.end)));
+            }
+            Op::Truncate { from } => self.truncations.push((self.next_tag, *from)),
+            _ => {}
         }
         let is_refused = match &outcome {
             Some(Ok(_)) => {
@@ -96,11 +117,11 @@ impl Oracle {
                 panic!("a crash left damage: {error}")
             }
             Some(Err(Error::Purged { id, .. })) => {
-                assert!(id.0 < self.first_id.1, "record {id} was purged unasked");
+                assert!(self.retains || id.0 < self.first_id.1, "record {id} was purged unasked");
                 true
             }
             Some(Err(Error::DiskFull { .. })) => {
-                matches!(op, Op::Append { tags } if tags.end - tags.start == 1)
+                matches!(op, Op::Append { tags, is_atomic } if *is_atomic || tags.end - tags.start == 1)
             }
             Some(Err(error)) => {
                 matches!(error, Error::Fenced { .. } | Error::Refused { .. })
@@ -109,9 +130,9 @@ impl Oracle {
             None => false,
         };
         match (op, outcome.and_then(Result::ok)) {
-            (Op::Append { tags }, _) if is_refused || is_fenced => self.refused.extend(tags.clone()),
+            (Op::Append { tags, .. }, _) if is_refused || is_fenced => self.refused.extend(tags.clone()),
             _ if is_refused || is_fenced => {}
-            (Op::Append { tags }, Some(Answer::Ids(ids))) => {
+            (Op::Append { tags, .. }, Some(Answer::Ids(ids))) => {
                 assert!(ids.start >= self.least_end, "acknowledged ids {ids:?} were given out again");
                 assert_eq!(ids.end - ids.start, tags.end - tags.start);
                 self.least_end = ids.end;
@@ -179,8 +200,9 @@ impl Oracle {
             end >= ids.end.min(self.least_end),
             "acknowledged records are lost: reading {ids:?} ended at {end}"
         );
+        self.check_batches(records, end < ids.end);
         for (id, record) in ids.zip(records) {
-            let tag = u128::from_be_bytes(record.request_id.0) as u64;
+            let tag = tag_of(record);
             assert_eq!(record.id.0, id);
             assert!(tag < self.next_tag && record.data == data(tag), "record {id} was never written");
             assert!(!self.refused.contains(&tag), "refused record {id} is there");
@@ -197,17 +219,57 @@ impl Oracle {
         }
     }
 
+    /// Checks that no atomic batch stops short within `records`, which may `end_the_log`.
+    fn check_batches(&self, records: &[Record], end_the_log: bool) {
+        for (place, record) in records.iter().enumerate() {
+            let (tag, next) = (tag_of(record), records.get(place + 1).map(tag_of));
+            let has_more = self.atomic.range(..=tag).next_back().is_some_and(|(_, &end)| tag + 1 < end);
+            let stops = next.map_or(end_the_log, |next| next != tag + 1);
+            let is_cut =
+                self.truncations.iter().any(|&(before, from)| tag < before && from == record.id.0 + 1);
+            assert!(
+                !has_more || !stops || is_cut,
+                "half of an atomic batch is there, up to record {}",
+                record.id
+            );
+        }
+    }
+
     /// Checks what a reader of the files found after a crash. It may also show records that were
     /// never acknowledged, and those promise nothing.
     pub fn found_offline(&self, records: Vec<Result<Record>>) {
-        let tag = |record: Result<Record>| {
-            let record = record.unwrap_or_else(|error| panic!("a crash left damage: {error}"));
-            (record.id.0, u128::from_be_bytes(record.request_id.0) as u64)
-        };
-        let found: BTreeMap<_, _> = records.into_iter().map(tag).collect();
-        for (id, tag) in self.promised.range(self.first_id.1..) {
+        let records = records.into_iter().collect::<Result<Vec<_>>>();
+        let records = records.unwrap_or_else(|error| panic!("a crash left damage: {error}"));
+        self.check_batches(&records, true);
+        let found: BTreeMap<_, _> = records.iter().map(|record| (record.id.0, tag_of(record))).collect();
+        let first_id =
+            if self.retains { found.keys().next().copied().unwrap_or(u64::MAX) } else { self.first_id.1 };
+        for (id, tag) in self.promised.range(first_id..) {
             assert_eq!(found.get(id), Some(tag), "acknowledged record {id} is lost to readers of the files");
         }
+    }
+
+    /// Checks that `limits` allow the log to start at `first_id` with the `kept` records. `age_of` gives the
+    /// time since a tag was requested.
+    pub fn check_retention(
+        &mut self,
+        limits: Retention,
+        first_id: u64,
+        kept: &[Record],
+        age_of: impl Fn(u64) -> Duration,
+    ) {
+        let kept_bytes: usize = kept.iter().map(Record::stored_bytes).sum();
+        let is_old = |&tag: &u64| limits.age.is_some_and(|age| age_of(tag) >= age);
+        let newest_purged = self.promised.range(..first_id).next_back().map(|(_, tag)| tag);
+        if limits.size_bytes.is_some_and(|size| kept_bytes as u64 >= size) || newest_purged.is_none_or(is_old)
+        {
+            self.first_id.1 = self.first_id.1.max(first_id);
+        }
+    }
+
+    /// The tag of the newest record that is promised, with its id.
+    pub fn newest(&self) -> Option<(u64, u64)> {
+        self.promised.last_key_value().map(|(&id, &tag)| (id, tag))
     }
 
     /// Checks a partition that was just opened.

@@ -1,5 +1,8 @@
 //! A partition's segments, in order, and the changes to their files.
 
+mod removal;
+mod times;
+
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -8,19 +11,17 @@ use std::time::SystemTime;
 
 use super::fetch::View;
 use super::inventory::end_of;
-use super::layout::Folder;
 use super::loan::Loan;
-use super::purge_mark::first_kept_id;
 use super::recovery::{CHECKPOINT_BYTES, CHECKPOINT_RECORDS, Cleanup, Recovered, recover};
 use super::rules::{Rules, Saved};
 use super::segment::{Files, Segment};
 use crate::commit::{Appender, Commit};
-use crate::disk::{Access, File};
+use crate::disk::{Access, File, milliseconds};
 use crate::error::{Error, Result};
 use crate::format::waltz::HEADER_BYTES;
 use crate::format::waltz::inventory::End;
 use crate::format::waltz::record::Record;
-use crate::format::waltz::segment::entry_offset;
+use crate::format::waltz::stamp::Stamp;
 use crate::store::Background;
 
 pub(super) struct Chain {
@@ -32,20 +33,30 @@ pub(super) struct Chain {
     pub loan: Loan,
     /// What is wrong with the log's end.
     pub damage: Option<Error>,
-    segment_bytes: u64,
+    pub segment_bytes: u64,
+    /// Whether the next record begins a new segment. It stays set until that segment exists, because a
+    /// failed attempt may have left its files.
+    pub is_sealing: bool,
+    /// Set whenever a segment is begun.
+    pub has_new_segment: bool,
+    /// Whether the records' times come from another store.
+    is_backup: bool,
     /// Shared with the reads in progress.
     segments: Rc<Vec<Rc<Segment>>>,
     first_id: u64,
     cleanup: Option<Cleanup>,
     /// Where the records that are not yet durable start.
     staged: VecDeque<u64>,
+    /// In a backup, the stamps of those records.
+    staged_stamps: VecDeque<Stamp>,
     checkpoints: Rc<Checkpoints>,
 }
 
 #[derive(Default)]
 struct Checkpoints {
     is_running: Cell<bool>,
-    due: Cell<Option<Rc<Segment>>>,
+    /// The segment whose stamps are to be written, and whether its index is too.
+    due: Cell<Option<(Rc<Segment>, bool)>>,
     failure: RefCell<Option<Error>>,
     /// Woken by a failure, since callers must not go on appending without the owner.
     owner: Cell<Option<Waker>>,
@@ -53,7 +64,7 @@ struct Checkpoints {
 
 impl Chain {
     /// A chain that shows as empty until it is [recovered](Self::recover).
-    pub fn new(files: Rc<Files>, loan: Loan, segment_bytes: u64) -> Self {
+    pub fn new(files: Rc<Files>, loan: Loan, segment_bytes: u64, is_backup: bool) -> Self {
         Self {
             files,
             background: Background::new(),
@@ -61,10 +72,14 @@ impl Chain {
             loan,
             damage: None,
             segment_bytes,
+            is_sealing: false,
+            has_new_segment: false,
+            is_backup,
             segments: Rc::default(),
             first_id: 0,
             cleanup: None,
             staged: VecDeque::new(),
+            staged_stamps: VecDeque::new(),
             checkpoints: Rc::default(),
         }
     }
@@ -74,7 +89,11 @@ impl Chain {
         self.files.cache.clear();
         let Recovered { segments, damage, cleanup } = recover(&self.files, saved).await?;
         (self.segments, self.damage, self.cleanup) = (Rc::new(segments), damage, cleanup);
-        self.first_id = saved.side.first_id;
+        (self.first_id, self.is_sealing) = (saved.side.first_id, false);
+        if self.damage.is_none() && self.files.owed.borrow().is_none() {
+            // Without a stamp the records still have a time, only a later one.
+            let _ = self.stamp_recovered().await;
+        }
         if let Some(error @ Error::Gap { .. }) = &self.damage {
             tracing::error!(
                 error = error.to_string(),
@@ -83,7 +102,7 @@ impl Chain {
         } else if let Some(mark) = saved.durable_mark().filter(|&mark| mark >= self.durable_end()) {
             let (path, next_id) = (&self.files.folder.path, self.durable_end());
             tracing::warn!(
-                ?path,
+                path = &*path.to_string_lossy(),
                 mark,
                 next_id,
                 "the log ends below its local low-water mark: lost, or truncated by Waltz"
@@ -145,11 +164,17 @@ impl Chain {
         self.segment_bytes.max(HEADER_BYTES)
     }
 
-    /// Adds a record to the next group. There must be [room](Self::has_room).
-    pub fn stage(&mut self, record: &Record) {
+    /// Adds a record to the next group. There must be [room](Self::has_room), unless the record continues an
+    /// atomic batch. A backup gives the time that the record has in its source.
+    pub fn stage(&mut self, record: &Record, time_ms: Option<i64>) {
         let appender = self.appender.as_mut().expect("the caller made room");
         self.staged.push_back(appender.end());
-        record.encode(appender.buffer.stage(record.stored_bytes()));
+        let stored = appender.buffer.stage(record.stored_bytes());
+        record.encode(stored);
+        if let Some(time_ms) = time_ms {
+            let (end_id, anchor) = (record.id.0 + 1, last_checksum(stored));
+            self.staged_stamps.push_back(Stamp { end_id, time_ms, end_offset: appender.end(), anchor });
+        }
     }
 
     /// Makes [room](Self::has_room) for a direct write. Nothing may be staged, or lent.
@@ -200,11 +225,17 @@ impl Chain {
         self.close_appender().await?;
         self.prepare().await?;
         let mut last = self.last().clone();
-        if self.is_past_limit(last.end_offset.get()) {
+        self.is_sealing |= self.is_past_limit(last.end_offset.get());
+        if self.is_sealing && last.end_id.get() > last.first_id {
             last.checkpoint().await?;
+            last.finish_stamps().await;
+            let latest_ms = last.stamper.latest_ms.get();
             last = Segment::create(&self.files, last.end_id.get()).await?;
+            last.stamper.latest_ms.set(latest_ms);
             Rc::make_mut(&mut self.segments).push(last.clone());
+            self.has_new_segment = true;
         }
+        self.is_sealing = false;
         Ok(last)
     }
 
@@ -235,34 +266,43 @@ impl Chain {
     pub fn committed(&mut self, commit: &Commit) -> u64 {
         let count = self.staged.partition_point(|&offset| offset < commit.end);
         let offsets = self.staged.drain(..count).collect();
-        self.extend(offsets, commit.end, self.files.disk.now());
+        while let Some(stamp) = self.staged_stamps.pop_front_if(|stamp| stamp.end_offset <= commit.end) {
+            self.last().stamper.note_copy(stamp);
+        }
+        self.extend(offsets, (commit.end, last_checksum(&commit.bytes)), self.files.disk.now());
         count as u64
     }
 
-    /// Adds records that became durable at `time`, which start at `offsets` and end at `end_offset`.
-    pub fn extend(&mut self, offsets: Vec<u64>, end_offset: u64, time: SystemTime) {
+    /// Adds records that became durable at `time`. They start at `offsets`, and end at `end_offset` with the
+    /// checksum `anchor`.
+    pub fn extend(&mut self, offsets: Vec<u64>, (end_offset, anchor): (u64, u32), time: SystemTime) {
         let last = self.last().clone();
         let (old_id, old_offset) = (last.end_id.get(), last.end_offset.get());
         last.extend(offsets.into_iter(), end_offset);
         last.modified.set(time);
-        if last.end_id.get() / CHECKPOINT_RECORDS > old_id / CHECKPOINT_RECORDS
-            || end_offset / CHECKPOINT_BYTES > old_offset / CHECKPOINT_BYTES
-        {
-            self.checkpoint_soon(last);
+        let stamp = Stamp { end_id: last.end_id.get(), time_ms: milliseconds(time), end_offset, anchor };
+        let is_index_due = stamp.end_id / CHECKPOINT_RECORDS > old_id / CHECKPOINT_RECORDS
+            || end_offset / CHECKPOINT_BYTES > old_offset / CHECKPOINT_BYTES;
+        let is_stamp_due = self.is_backup || last.stamper.note(stamp);
+        if is_stamp_due || is_index_due {
+            self.checkpoint_soon(last, is_index_due);
         }
     }
 
     /// One checkpoint runs at a time, and the next serves all that fell due meanwhile.
-    fn checkpoint_soon(&self, segment: Rc<Segment>) {
+    fn checkpoint_soon(&self, segment: Rc<Segment>, is_index_due: bool) {
         let checkpoints = self.checkpoints.clone();
-        checkpoints.due.set(Some(segment));
+        let was_index_due = checkpoints.due.take().is_some_and(|(_, is_due)| is_due);
+        checkpoints.due.set(Some((segment, is_index_due || was_index_due)));
         if checkpoints.is_running.replace(true) {
             return;
         }
         self.background.spawn(async move {
-            while let Some(segment) = checkpoints.due.take() {
+            while let Some((segment, is_index_due)) = checkpoints.due.take() {
+                segment.write_stamps().await;
                 // After a shortage the entries are still in memory, for the next checkpoint.
-                if let Err(error) = segment.checkpoint().await
+                if is_index_due
+                    && let Err(error) = segment.checkpoint().await
                     && !error.is_shortage()
                 {
                     checkpoints.failure.replace(Some(error));
@@ -294,6 +334,7 @@ impl Chain {
     /// Gives up the appender and all that is not durable, without touching the file.
     pub async fn abandon_appender(&mut self) -> Option<File> {
         self.staged.clear();
+        self.staged_stamps.clear();
         Some(self.appender.take()?.into_file().await)
     }
 
@@ -325,6 +366,9 @@ impl Chain {
         self.files.cache.clear();
         self.end_loan().await?;
         self.close_appender().await?;
+        if let Some(last) = self.segments.last() {
+            last.finish_stamps().await;
+        }
         // An index that finds no room is completed by the next open.
         self.checkpoint().await.or_else(|error| if error.is_shortage() { Ok(()) } else { Err(error) })
     }
@@ -348,109 +392,11 @@ impl Chain {
 
     /// Shows as empty from now on. The chain must be [quiet](Self::quiesce).
     pub fn forget(&mut self) {
-        *self = Self::new(self.files.clone(), self.loan.anew(), self.segment_bytes);
-    }
-
-    /// Where the segment that holds `id` must be cut to remove it: its first id and the offset.
-    pub async fn find_cut(&self, id: u64) -> Result<(u64, u64)> {
-        let holder =
-            self.segments.iter().rfind(|segment| segment.first_id <= id).map(|segment| segment.first_id);
-        let Some(first_id) = holder.filter(|&first_id| first_id < id) else { return Ok((id, HEADER_BYTES)) };
-        let view = self.view(0, 0);
-        match view.locate(id - 1).await {
-            Ok((record, offset)) => Ok((first_id, offset + record.stored_bytes() as u64)),
-            // The damage is purged, so a new segment can take over.
-            Err(error) if error.is_damage() && id == self.first_id => Ok((id, HEADER_BYTES)),
-            Err(error) if error.is_damage() => Ok((first_id, view.locate(id).await.map_err(|_| error)?.1)),
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Removes the records from `id` on, at a place that [`find_cut`](Self::find_cut) gave. A crash
-    /// leaves some prefix of the log. The chain must be quiet, and be recovered afterwards.
-    pub async fn cut(&mut self, id: u64, (first_id, offset): (u64, u64)) -> Result<()> {
-        let Files { disk, folder, .. } = &*self.files;
-        self.remove_from(first_id + 1).await?;
-        if id == first_id {
-            // The directory may have been lost with the records.
-            disk.create_directories(&folder.path).await?;
-            return Segment::create(&self.files, id).await.map(drop);
-        }
-        self.shorten_index(first_id, id - first_id).await?;
-        disk.open_direct(&folder.data_path(first_id), Access::Write).await?.cut(offset).await
-    }
-
-    /// Removes every segment. A crash leaves some prefix of the log.
-    pub async fn remove_all(&self, saved: &Saved) -> Result<()> {
-        let Files { disk, folder, .. } = &*self.files;
-        // The purge mark lapses with the segment that it is in. Whatever a failed purge left before
-        // that one would then pass for a log with gaps, so it must be durably gone first.
-        match disk.sync_directory(&folder.path).await {
-            Err(error) if error.is_missing_file() => return Ok(()),
-            result => result?,
-        }
-        let mark = first_kept_id(disk, folder, saved, None).await?;
-        let holder = folder.list(disk).await?.into_iter().rfind(|listed| listed.first_id <= mark);
-        remove_before(&self.files, holder.map_or(0, |listed| listed.first_id)).await?;
-        self.remove_from(0).await
-    }
-
-    /// Removes the segments that start at `first_id` or later, last first so that no gap can show.
-    async fn remove_from(&self, first_id: u64) -> Result<()> {
-        let Files { disk, folder, cache, .. } = &*self.files;
-        cache.clear();
-        for listed in folder.list(disk).await?.iter().rev().take_while(|listed| listed.first_id >= first_id) {
-            // Entries without their segment would pass for a loss.
-            self.shorten_index(listed.first_id, 0).await?;
-            for path in [folder.data_path(listed.first_id), folder.index_path(listed.first_id)] {
-                disk.remove(&path).await?;
-                disk.sync_directory(&folder.path).await?;
-            }
-        }
-        Ok(())
-    }
-
-    async fn shorten_index(&self, first_id: u64, entries: u64) -> Result<()> {
-        match self.files.disk.open(&self.files.folder.index_path(first_id), Access::Write).await {
-            Ok(file) => file.cut(file.len().await?.min(entry_offset(entries))).await,
-            Err(error) if error.is_missing_file() => Ok(()),
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Hides the records before `first_id`, once that mark is durable, and returns the work of
-    /// removing the files that hold only those. A mark past the end needs a quiet chain.
-    pub fn purge(&mut self, first_id: u64) -> impl Future<Output = Result<()>> + use<> {
-        let purged = if first_id > self.durable_end() {
-            self.cleanup = None;
-            self.segments.len()
-        } else {
-            self.segments.partition_point(|segment| segment.first_id <= first_id).saturating_sub(1)
-        };
-        Rc::make_mut(&mut self.segments).drain(..purged);
-        self.first_id = first_id;
-        let keep_from = self.segments.first().map_or(first_id, |segment| segment.first_id);
-        let files = self.files.clone();
-        async move { remove_before(&files, keep_from).await }
+        *self = Self::new(self.files.clone(), self.loan.anew(), self.segment_bytes, self.is_backup);
     }
 }
 
-/// Removes the purged segments that start before `keep_from`. A crash may leave any of them.
-async fn remove_before(Files { disk, folder, cache, .. }: &Files, keep_from: u64) -> Result<()> {
-    cache.clear();
-    let mut listing = folder.list(disk).await?;
-    listing.retain(|listed| listed.first_id < keep_from);
-    // The purge mark knows the last of the segments, so none may outlast that one. Waltz cannot open a
-    // segment without an index, so the indexes go after them.
-    let (earlier, last) = listing.split_at(listing.iter().rposition(|it| it.data.is_some()).unwrap_or(0));
-    let data_path: fn(&Folder, u64) -> _ = Folder::data_path;
-    for (part, path) in [(earlier, data_path), (last, data_path), (&listing, Folder::index_path)] {
-        for listed in part {
-            disk.remove(&path(folder, listed.first_id)).await?;
-        }
-        if !part.is_empty() {
-            disk.sync_directory(&folder.path).await?;
-        }
-    }
-    Ok(())
+/// The checksum with which the last of the stored `records` ends.
+fn last_checksum(records: &[u8]) -> u32 {
+    u32::from_be_bytes(*records.last_chunk().expect("a group ends with a whole record"))
 }

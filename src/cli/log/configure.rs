@@ -1,0 +1,170 @@
+//! `galop configure`.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use serde_json::json;
+
+use super::remove::{Cut, inspect_store};
+use crate::cli::failure::{Failure, Outcome, then_close};
+use crate::cli::kind::{FormatArg, refuse_address};
+use crate::cli::node::args::partition_count;
+use crate::cli::output::{json_document, message, printing};
+use crate::cli::removal::ConsentArgs;
+use crate::cli::units::{exact_age, exact_size, parse_age, parse_size};
+use crate::log::{Inspector, Options, Retention};
+use crate::{Error, Result, block_on};
+
+/// Show or change what a partition log keeps, and how many partitions it has
+///
+/// The limits are stored with the log, and whichever writer holds it enforces them. A partition keeps at
+/// least what a limit asks for, and at most a quarter more. A record goes once it is past either limit.
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  galop configure data\n  galop configure data --keep-size 20GB --keep-age 7d\n  galop configure data --keep-age none --partitions 8"
+)]
+pub(in crate::cli) struct ConfigureArgs {
+    /// The store's directory
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    #[command(flatten)]
+    keep: KeepArgs,
+    /// Add partitions until there are this many
+    #[arg(long, value_name = "N", value_parser = partition_count())]
+    partitions: Option<u32>,
+    /// Create the store if there is none
+    #[arg(long, conflicts_with = "dry_run")]
+    create: bool,
+    /// Print the settings as JSON
+    #[arg(long, conflicts_with = "dry_run")]
+    json: bool,
+    #[command(flatten)]
+    consent: ConsentArgs,
+}
+
+/// A limit as it was given: `None` within lifts it.
+#[derive(Clone, Copy)]
+pub(in crate::cli) struct Limit<T>(pub Option<T>);
+
+#[derive(Args)]
+pub(in crate::cli) struct KeepArgs {
+    /// Keep this much of each partition's newest records, such as 20GB, or "none" for no limit
+    #[arg(long, value_name = "BYTES", value_parser = |text: &str| parse_limit(text, parse_size))]
+    pub keep_size: Option<Limit<u64>>,
+    /// Keep the records of this recent time, such as 7d, or "none" for no limit
+    #[arg(long, value_name = "AGE", value_parser = |text: &str| parse_limit(text, parse_age))]
+    pub keep_age: Option<Limit<Duration>>,
+}
+
+fn parse_limit<T: Default + PartialEq>(
+    text: &str,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<Limit<T>, String> {
+    match parse(text) {
+        _ if text == "none" => Ok(Limit(None)),
+        // Elsewhere 0 often means no limit.
+        Ok(limit) if limit == T::default() => {
+            Err("that would keep nothing; say \"none\" for no limit".into())
+        }
+        Ok(limit) => Ok(Limit(Some(limit))),
+        Err(cause) => Err(format!("{cause}, or \"none\"")),
+    }
+}
+
+impl KeepArgs {
+    fn is_given(&self) -> bool {
+        self.keep_size.is_some() || self.keep_age.is_some()
+    }
+
+    /// `stored` with the limits that are given.
+    pub fn over(&self, stored: Retention) -> Retention {
+        let size_bytes = self.keep_size.map_or(stored.size_bytes, |limit| limit.0);
+        stored.keep_size(size_bytes).keep_age(self.keep_age.map_or(stored.age, |limit| limit.0))
+    }
+
+    /// `options` that store the limits that are given.
+    pub fn apply(&self, options: Options) -> Options {
+        let options = self.keep_size.into_iter().fold(options, |options, limit| options.keep_size(limit.0));
+        self.keep_age.into_iter().fold(options, |options, limit| options.keep_age(limit.0))
+    }
+}
+
+pub(in crate::cli) fn configure(args: &ConfigureArgs) -> Outcome {
+    FormatArg::PARTITION_LOG.kind_to_append(&args.directory)?;
+    if args.create && inspect_store(&args.directory).is_err() {
+        refuse_address(&args.directory)?;
+        block_on(async { Options::new().open(&args.directory).await?.close().await })?;
+    }
+    let files = inspect_store(&args.directory).map_err(|error| match error {
+        Error::NotFound { .. } => Failure::Failed(format!("{error}; pass --create to make one")),
+        error => error.into(),
+    })?;
+    if args.keep.is_given() || args.partitions.is_some() {
+        change(args, &files)?;
+    }
+    if args.consent.dry_run { Ok(()) } else { print(args, &inspect_store(&args.directory)?) }
+}
+
+fn change(args: &ConfigureArgs, files: &Inspector) -> Outcome {
+    // Damaged settings count as none, and are replaced.
+    let (limits, count) =
+        (args.keep.over(files.retention().unwrap_or_default()), files.partitions().len() as u32);
+    let wanted = args.partitions.unwrap_or(count);
+    if wanted < count {
+        return Err(Failure::Usage(format!("the store has {count} partitions, and none can be removed")));
+    }
+    files.check_changes(args.keep.is_given() && limits.is_limited(), wanted > count)?;
+    let cut = |partition| Cut::of_start(files, partition, 0, limits).transpose();
+    let cuts =
+        files.partitions().filter(|_| args.keep.is_given()).filter_map(cut).collect::<Result<Vec<_>>>()?;
+    if !args.consent.allows(cuts.iter().map(|cut| &cut.removal))? {
+        return print_settings("would set ", wanted, limits);
+    }
+    let before = files.partitions().map(|id| Ok(files.summary(id)?.first_id)).collect::<Result<Vec<_>>>()?;
+    // The new limits apply from the open on, so that one that is being lifted removes nothing more.
+    let store =
+        block_on(args.keep.apply(Options::new().create(false)).open(&args.directory)).map_err(|error| {
+            match error {
+                Error::Locked { .. } => Failure::Failed(format!("{error}; stop it first")),
+                error => error.into(),
+            }
+        })?;
+    let work = async {
+        if args.keep.is_given() && files.retention().is_err() {
+            store.set_retention(limits).await?;
+        }
+        store.grow_to(wanted).await?;
+        for (log, before) in store.partitions().zip(before) {
+            let first_id = log.status().await?.first_id;
+            if first_id > before {
+                message(format_args!("partition {}: removed ids {before} to {}", log.id(), first_id - 1));
+            }
+        }
+        Ok(())
+    };
+    then_close(block_on(work), block_on(store.close()))
+}
+
+fn print(args: &ConfigureArgs, files: &Inspector) -> Outcome {
+    let (limits, count) = (files.retention()?, files.partitions().len() as u32);
+    if !args.json {
+        return print_settings("", count, limits);
+    }
+    let age_seconds = limits.age.map(|age| age.as_secs_f64());
+    let settings =
+        json!({"partitions": count, "keep_size_bytes": limits.size_bytes, "keep_age_seconds": age_seconds});
+    printing(|out| json_document(out, &settings))
+}
+
+fn print_settings(prefix: &str, partitions: u32, limits: Retention) -> Outcome {
+    let size = limits.size_bytes.map_or("none".to_owned(), exact_size);
+    let age = limits.age.map_or("none".to_owned(), exact_age);
+    printing(|out| {
+        Ok(writeln!(
+            out,
+            "{prefix}partitions  {partitions}\n{prefix}keep-size   {size}\n{prefix}keep-age    {age}"
+        )?)
+    })
+}

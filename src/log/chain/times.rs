@@ -1,0 +1,70 @@
+//! Keeping a chain's stamps in step with its records.
+
+use super::Chain;
+use crate::disk::{Access, milliseconds};
+use crate::error::Result;
+use crate::format::waltz::stamp::Stamp;
+use crate::log::replay::anchor;
+use crate::log::segment::{Files, Segment};
+use crate::log::time::{TimeFile, TimedSegment, Timeline};
+
+impl Chain {
+    /// The times of the records that are durable now.
+    pub fn timeline(&self) -> Timeline {
+        let owed = self.files.owed.borrow().clone();
+        let timed = |segment: &Segment| {
+            let is_owed =
+                owed.as_ref().filter(|owed| owed.path == self.files.folder.data_path(segment.first_id));
+            let recent = is_owed.map_or_else(|| segment.stamper.unwritten(), |owed| owed.stamps.clone());
+            TimedSegment { first_id: segment.first_id, modified: segment.modified.get(), recent }
+        };
+        let segments = self.segments.iter().map(|segment| timed(segment)).collect();
+        let (disk, folder) = (self.files.disk.clone(), self.files.folder.clone());
+        Timeline { disk, folder, owed, segments, end_id: self.durable_end() }
+    }
+
+    /// Gives the last records a stamp if they have none, as after a kill or after another program. Their
+    /// segment's modification time is the best bound, and is about to change.
+    pub(super) async fn stamp_recovered(&self) -> Result<()> {
+        let Files { disk, folder, .. } = &*self.files;
+        let Some(last) = self.segments.last() else { return Ok(()) };
+        let Some(newest) = self.segments.iter().rfind(|it| it.end_id.get() > it.first_id) else {
+            return Ok(());
+        };
+        let path = folder.data_path(newest.first_id);
+        let stamp = TimeFile::open(disk, &path, None).await?.last;
+        last.stamper.latest_ms.set(stamp.map_or(0, |stamp| stamp.time_ms));
+        let (end_id, end_offset) = (last.end_id.get(), last.end_offset.get());
+        // A backup's next stamp is a better bound than the time of the copying.
+        let is_needed = !self.is_backup && stamp.map_or(last.first_id, |stamp| stamp.end_id) < end_id;
+        if is_needed
+            && end_id > last.first_id
+            && let Some(anchor) = anchor(&disk.open_direct(&path, Access::Read).await?, end_offset).await?
+        {
+            last.stamper.note(Stamp {
+                end_id,
+                time_ms: milliseconds(last.modified.get()),
+                end_offset,
+                anchor,
+            });
+            last.finish_stamps().await;
+        }
+        Ok(())
+    }
+
+    /// Durably removes the stamps of the records from `id` on, which start at `offset` of the segment that
+    /// starts at `first_id`. The records before them keep their times.
+    pub(super) async fn cut_stamps(&self, id: u64, (first_id, offset): (u64, u64)) -> Result<()> {
+        let (disk, path) = (&self.files.disk, self.files.folder.data_path(first_id));
+        let mut times = TimeFile::open(disk, &path, None).await?;
+        let (before, after) = times.divide(async |stamp| Ok(stamp.end_id >= id)).await?;
+        let Some(covering) = after else { return Ok(()) };
+        let anchor = anchor(&disk.open_direct(&path, Access::Read).await?, offset).await?;
+        let shortened = anchor.map(|anchor| Stamp { end_id: id, end_offset: offset, anchor, ..covering });
+        let count = before.map_or(0, |(place, _)| place + 1);
+        // The cut needs no room, and a full disk must not keep records from being removed.
+        TimeFile::write(disk, &path, count, &[]).await?;
+        let written = async { TimeFile::write(disk, &path, count, shortened.as_slice()).await?.sync().await };
+        written.await.or_else(|error| error.unless_shortage())
+    }
+}
