@@ -41,7 +41,7 @@
 //! | `Inspector` | reading the files with no lock and no change. `verify` gives a `Verification`, with its `records` and `problems` |
 //! | `Repair` | mending files that no writer has open: `plan`, then `apply` |
 //!
-//! The features `client`, `node`, `cluster` and `openraft` each add a module. The API's only types
+//! The features `client`, `node`, `kafka`, `cluster` and `openraft` each add a module. The API's only types
 //! of other crates are [`Bytes`], [`Uuid`], the `Stream` of `futures` 0.3, and those of openraft 0.9.
 
 // What is public can only grow.
@@ -50,6 +50,8 @@
 #[cfg(feature = "cli")]
 mod bench;
 pub mod block_log;
+#[cfg(feature = "kafka")]
+pub mod broker;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;

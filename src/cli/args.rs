@@ -82,6 +82,8 @@ pub(super) struct ReadArgs {
     #[command(flatten)]
     pub span: SpanArgs,
     #[command(flatten)]
+    pub topic: super::broker::TopicArg,
+    #[command(flatten)]
     pub format: FormatArg,
     #[command(flatten)]
     pub table: TableArgs,
@@ -104,6 +106,8 @@ pub(super) struct DumpArgs {
     pub partition: Option<u32>,
     #[command(flatten)]
     pub span: SpanArgs,
+    #[command(flatten)]
+    pub topic: super::broker::TopicArg,
     #[command(flatten)]
     pub format: FormatArg,
     #[command(flatten)]

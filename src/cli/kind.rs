@@ -32,6 +32,9 @@ pub(super) trait Kind {
 /// In the order in which they are tried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(super) enum Format {
+    /// The topics of `galop broker`, in a partition log (also "kafka")
+    #[value(alias = "kafka")]
+    Broker,
     /// Waltz Storage's files (also "waltz")
     #[value(alias = "waltz")]
     PartitionLog,
@@ -49,6 +52,7 @@ pub(super) enum Format {
 impl Format {
     fn kind(self) -> &'static dyn Kind {
         match self {
+            Self::Broker => &super::broker::BrokerLog,
             Self::PartitionLog => &super::log::PartitionLog,
             Self::RecordStore => &super::record_store::RecordStore,
             Self::TableLog => &super::table_log::TableLog,
@@ -96,9 +100,13 @@ impl FormatArg {
 /// Refuses to create a directory whose name is a server's address, such as `storage1:55280`.
 pub(super) fn refuse_address(path: &Path) -> Outcome {
     let text = path.to_string_lossy();
-    let has_port =
-        |(host, port): (&str, &str)| !host.contains('/') && port.len() >= 3 && port.parse::<u16>().is_ok();
-    if (text.rsplit_once(':').is_some_and(has_port) || text.contains("://")) && !path.exists() {
+    let has_port = |(host, port): (&str, &str)| {
+        let is_surely_host = host == "localhost" || host.parse::<std::net::Ipv4Addr>().is_ok();
+        !host.contains('/') && port.parse::<u16>().is_ok() && (port.len() >= 3 || is_surely_host)
+    };
+    if (text.trim_end_matches('/').rsplit_once(':').is_some_and(has_port) || text.contains("://"))
+        && !path.exists()
+    {
         return Err(Failure::Usage(format!(
             "{text} looks like a network address, but this command works on a directory. `galop load` writes to a \
              node. For a directory of that name, create it first"
@@ -117,8 +125,12 @@ pub(super) fn check_flags(cli: &Command, matches: &ArgMatches) -> Outcome {
         return Ok(());
     };
     let found = FormatArg { format: format.copied() }.format_at(path).heading();
+    // A broker's directory is a partition log too.
+    let is_own = |heading| {
+        heading == found || (found == Format::Broker.heading() && heading == Format::PartitionLog.heading())
+    };
     let is_foreign =
-        |heading| heading != found && Format::value_variants().iter().any(|other| other.heading() == heading);
+        |heading| !is_own(heading) && Format::value_variants().iter().any(|other| other.heading() == heading);
     let is_given = |arg: &Arg| matches.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine);
     match command.get_arguments().find(|arg| arg.get_help_heading().is_some_and(is_foreign) && is_given(arg))
     {

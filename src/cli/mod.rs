@@ -3,6 +3,7 @@
 mod args;
 mod bench;
 mod block_log;
+mod broker;
 mod completions;
 mod doctor;
 mod failure;
@@ -67,6 +68,7 @@ enum Command {
     Bench(bench::BenchArgs),
     Doctor(doctor::DoctorArgs),
     Completions(completions::CompletionsArgs),
+    Broker(broker::BrokerArgs),
     Serve(node::serve::ServeArgs),
     Admin(node::admin::AdminArgs),
     Load(node::load::LoadArgs),
@@ -94,6 +96,7 @@ impl Command {
             Self::Bench(args) => bench::run(args),
             Self::Doctor(args) => doctor::run(args),
             Self::Completions(args) => completions::run(args),
+            Self::Broker(args) => broker::run(args),
             Self::Serve(args) => node::serve::run(args),
             Self::Admin(args) => node::admin::run(args),
             Self::Load(args) => node::load::run(args),
@@ -106,7 +109,7 @@ impl Command {
 pub fn main() -> ExitCode {
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let is_service = matches!(cli.command, Command::Serve(_));
+    let is_service = matches!(cli.command, Command::Serve(_) | Command::Broker(_));
     cli.log.install(if is_service { tracing::Level::INFO } else { tracing::Level::WARN });
     raise_descriptor_limit();
     let code = match kind::check_flags(&Cli::command(), &matches).and_then(|()| cli.command.run()) {

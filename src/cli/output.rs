@@ -134,3 +134,8 @@ pub(super) fn confirm(question: impl fmt::Display) -> Outcome {
 pub(super) fn seconds(duration: Duration) -> String {
     format!("{:.3} s", duration.as_secs_f64())
 }
+
+/// A path as one word for a shell.
+pub(super) fn shell_quoted(path: &std::path::Path) -> String {
+    format!("'{}'", Plain(path.display()).to_string().replace('\'', r"'\''"))
+}

@@ -50,7 +50,8 @@ pub(super) trait Feed {
 }
 
 impl SpanArgs {
-    /// Prints the records of each feed in turn. `print` says how much data it has printed.
+    /// Prints the records of each feed in turn. `print` says how much data it has printed. While following,
+    /// `feeds` is asked for more after every wait.
     pub fn print<F: Feed>(
         &self,
         mut feeds: impl Iterator<Item = Result<F>>,
@@ -77,9 +78,13 @@ impl SpanArgs {
                 {}
                 return Ok(());
             }
-            let mut feeds = feeds.collect::<Result<Vec<_>>>()?;
-            let mut watch = Watch::new(feeds.iter().map(Feed::directory).collect());
+            let (mut newcomers, mut feeds, mut watch) = (feeds, Vec::new(), Watch::new(Vec::new()));
             loop {
+                let added = newcomers.by_ref().collect::<Result<Vec<_>>>()?;
+                if !added.is_empty() {
+                    feeds.extend(added);
+                    watch = Watch::new(feeds.iter().map(Feed::directory).collect());
+                }
                 for feed in &mut feeds {
                     if !drain(out, feed)? {
                         return Ok(());

@@ -19,6 +19,8 @@ pub(crate) const SIDE_FILE: &str = "galop.ctl";
 pub(super) const INVENTORY_FILE: &str = "galop.inventory";
 pub(super) const SETTINGS_FILE: &str = "galop.settings";
 pub(super) const BATCH_FILE: &str = "galop.batches";
+/// Marks a store whose partitions hold a broker's topics.
+pub(crate) const BROKER_FILE: &str = "galop.broker";
 /// The key and certificate that a node made for itself, and that certificate alone.
 pub(crate) const IDENTITY_FILE: &str = "galop-identity.pem";
 pub(crate) const CERTIFICATE_FILE: &str = "galop-certificate.pem";

@@ -40,6 +40,8 @@ mod time;
 mod triage;
 
 pub use self::backup::{Backup, BackupReport, backup};
+#[cfg(feature = "kafka")]
+pub(crate) use layout::BROKER_FILE;
 #[cfg(feature = "cli")]
 pub(crate) use layout::SIDE_FILE;
 #[cfg(feature = "node")]

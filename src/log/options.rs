@@ -51,6 +51,8 @@ pub struct Options {
     pub(super) journal_sizes: Sizes,
     /// Set in tests, whose simulated engine has one core. Otherwise there is one for each core.
     pub(super) journals: Option<u32>,
+    /// Whether the stored limits are left unenforced until they are set again, as by a command that must ask first.
+    pub(crate) defers_retention: bool,
     /// Whether the writer is a backup.
     pub(super) is_backup: bool,
     /// Whether a directory that is created is closed to other users.
@@ -78,6 +80,7 @@ impl Default for Options {
             is_node: false,
             journal_sizes: Sizes::default(),
             journals: None,
+            defers_retention: false,
             is_backup: false,
             is_private: false,
             descriptor_limit: None,

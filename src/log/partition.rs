@@ -321,9 +321,15 @@ impl Partition {
     }
 
     /// As [`purge_before`](Self::purge_before), and it seals the last segment as [`purge_to`](Self::purge_to) does.
-    #[cfg(feature = "cli")]
+    #[cfg(feature = "kafka")]
     pub(crate) async fn purge_and_seal(&self, id: TransactionId) -> Result<TransactionId> {
         self.purge(Purge::Keep(id, Retention::new())).await
+    }
+
+    /// Gives this partition limits of its own, until the store is closed.
+    #[cfg(feature = "kafka")]
+    pub(crate) async fn retain(&self, limits: Retention) -> Result<()> {
+        self.request(|reply| Action::Retain(limits, reply)).await?.await
     }
 
     /// As [`purge_before`](Self::purge_before), but if the log is shorter, its next id becomes `id`.

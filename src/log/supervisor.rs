@@ -239,7 +239,7 @@ impl Supervisor {
             self.refuse_in_cluster(RETENTION).await?;
         }
         self.opening.files.set_retention(&self.disk, &self.opening.directory, retention).await?;
-        self.roster.write().retention = retention;
+        (self.roster.write().retention, self.opening.options.defers_retention) = (retention, false);
         let routes = self.roster.read().routes.clone();
         for route in routes {
             let request = |reply| Request { caller: Caller::Owner, action: Action::Retain(retention, reply) };

@@ -75,6 +75,11 @@ impl AsyncWrite for Socket {
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {
     fn socket(&mut self) -> &mut Socket;
+
+    #[cfg(feature = "kafka")]
+    fn peer_certificate(&self) -> Option<&[u8]> {
+        None
+    }
 }
 
 impl Stream for Socket {
@@ -86,6 +91,11 @@ impl Stream for Socket {
 impl Stream for TlsStream<BufReader<Socket>> {
     fn socket(&mut self) -> &mut Socket {
         self.get_mut().0.get_mut()
+    }
+
+    #[cfg(feature = "kafka")]
+    fn peer_certificate(&self) -> Option<&[u8]> {
+        Some(self.get_ref().1.peer_certificates()?.first()?)
     }
 }
 
@@ -160,6 +170,29 @@ impl Link {
             self.input = BytesMut::from(&self.input[..]);
         }
         Ok(Some(body))
+    }
+
+    /// What has arrived and has not been taken, for a protocol with frames of its own.
+    #[cfg(feature = "kafka")]
+    pub fn input(&self) -> &[u8] {
+        &self.input
+    }
+
+    /// Takes the first `size_bytes` of the [input](Self::input). A buffer that grew for them goes with them.
+    #[cfg(feature = "kafka")]
+    pub fn take_input(&mut self, size_bytes: usize) -> Bytes {
+        let taken = self.input.split_to(size_bytes).freeze();
+        if size_bytes > READ_BYTES {
+            self.input = BytesMut::from(&self.input[..]);
+        }
+        taken
+    }
+
+    /// The common name in the peer's certificate, if it has shown one.
+    #[cfg(feature = "kafka")]
+    pub fn peer_name(&self) -> Option<String> {
+        let (_, certificate) = x509_parser::parse_x509_certificate(self.stream.peer_certificate()?).ok()?;
+        Some(certificate.subject().iter_common_name().next()?.as_str().ok()?.to_owned())
     }
 
     /// Reads more input and says how much. The end of the stream is [`io::ErrorKind::UnexpectedEof`].

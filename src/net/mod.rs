@@ -1,8 +1,10 @@
-//! What the node and the client share: key stores, TLS settings, and frames over a socket.
+//! What the servers and the client share: key stores, TLS settings, and frames over a socket.
 
 mod algorithms;
 mod keys;
 mod link;
+#[cfg(feature = "node")]
+pub(crate) mod server;
 pub(crate) mod tls;
 mod unusual;
 

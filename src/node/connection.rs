@@ -1,7 +1,7 @@
 //! An open connection, on a core: requests in, in order; replies out, as they are ready.
 //!
 //! Every bound on replies is the connection's own, so a client that never reads stalls only itself. Large
-//! requests also draw on the node's [budget](super::budget).
+//! requests also draw on the node's [budget](crate::net::server::Budget).
 
 use std::future::poll_fn;
 use std::io;
@@ -17,10 +17,9 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::timeout;
 
-use super::budget::{Admission, Share};
-use super::front::stopped;
 use super::service::Service;
 use crate::net::Link;
+use crate::net::server::{Admission, Share, stopped};
 use crate::wire::{Answer, DataRequest, Encoder, Malformed, Port, Request, Route};
 
 /// No request is taken while so many are unanswered,

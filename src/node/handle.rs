@@ -1,26 +1,21 @@
 //! A running node.
 
 use std::fmt;
-use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use socket2::{Domain, Socket, Type};
 use tokio::sync::watch;
 
-use super::budget::Budget;
-use super::certificate;
-use super::front::{Front, Purpose};
-use super::metrics::{Commits, Metrics};
+use super::front::Front;
+use super::metrics::Metrics;
 use super::options::Options;
 use super::service::Service;
 use crate::error::{Error, Result};
 use crate::log::Store;
+use crate::net::server::{Acceptor, Budget, Commits, Listener, http, self_signed};
 use crate::net::tls;
 use crate::wire::{DEFAULT_FRAME_BYTES, Port};
-
-const BACKLOG: i32 = 1024;
 
 /// A storage node that is serving. Dropping the last handle stops it without waiting; call
 /// [`close`](Self::close) to see it finish.
@@ -56,43 +51,37 @@ impl Node {
     fn serve(options: &Options, store: Store, commits: Arc<Commits>) -> Result<Self> {
         let (identity, certificate_path) = match &options.identity {
             None if !options.plain => {
-                certificate::self_signed(store.directory()).map(|(identity, path)| (Some(identity), path))?
+                self_signed(store.directory(), None).map(|(identity, path)| (Some(identity), path))?
             }
             identity => (identity.clone(), None),
         };
         let tls = identity.map(|identity| tls::server(&identity, options.trust.as_ref())).transpose()?;
 
-        let mut listeners = Vec::new();
-        let mut open = |purpose, address: IpAddr, port| {
-            let wanted = SocketAddr::new(address, port);
-            let (listener, address) =
-                listen(wanted).map_err(|cause| Error::network("listen on", wanted, cause))?;
-            listeners.push((purpose, listener));
-            Ok::<_, Error>(address)
-        };
-        let address = open(Purpose::Storage(Port::Data), options.bind, options.port)?;
-        let admin_address = open(Purpose::Storage(Port::Admin), options.bind, options.admin_port)?;
-        let http_address =
-            options.http_port.map(|port| open(Purpose::Http, options.bind, port)).transpose()?;
-        options.health_port.map(|port| open(Purpose::Http, Ipv4Addr::LOCALHOST.into(), port)).transpose()?;
-
         let (stop, stopping) = watch::channel(false);
-        let metrics = Metrics::new(commits, store.partition_count());
-        let front = Front {
-            service: Arc::new(Service {
-                store: store.clone(),
-                metrics,
-                max_frame_bytes: options.frame_limit_bytes(),
-                max_list_bytes: options.max_frame_bytes.unwrap_or(DEFAULT_FRAME_BYTES),
-                budget: Budget::new(options.request_memory_bytes, options.handshake_timeout),
-                oversized: Default::default(),
-            }),
-            tls: tls.map(Into::into),
-            max_connections: options.max_connections,
-            handshake_timeout: options.handshake_timeout,
-            stopping,
+        let service = Arc::new(Service {
+            store: store.clone(),
+            metrics: Metrics::new(commits, store.partition_count()),
+            max_frame_bytes: options.frame_limit_bytes(),
+            max_list_bytes: options.max_frame_bytes.unwrap_or(DEFAULT_FRAME_BYTES),
+            budget: Budget::new(options.request_memory_bytes, options.handshake_timeout),
+            oversized: Default::default(),
+        });
+        let refused = service.metrics.refused_connections.clone();
+        let mut acceptor = Acceptor::new(options.max_connections, options.handshake_timeout, refused);
+        let front = Front { service: service.clone(), tls: tls.map(Into::into), stopping: stopping.clone() };
+        let mut serve_storage = |port: Port, number| {
+            let (front, listener) = (front.clone(), Listener::open(SocketAddr::new(options.bind, number))?);
+            Ok::<_, Error>(acceptor.add(listener, move |arrival| front.clone().meet(port, arrival)))
         };
-        front.start(listeners).map_err(|cause| Error::network("listen on", address, cause))?;
+        let address = serve_storage(Port::Data, options.port)?;
+        let admin_address = serve_storage(Port::Admin, options.admin_port)?;
+        let mut serve_http = |address: IpAddr, port| {
+            let (service, listener) = (service.clone(), Listener::open(SocketAddr::new(address, port))?);
+            Ok::<_, Error>(acceptor.add(listener, move |arrival| http::answer(arrival, service.clone())))
+        };
+        let http_address = options.http_port.map(|port| serve_http(options.bind, port)).transpose()?;
+        options.health_port.map(|port| serve_http(Ipv4Addr::LOCALHOST.into(), port)).transpose()?;
+        acceptor.start(stopping).map_err(|cause| Error::network("listen on", address, cause))?;
         Ok(Self { store, stop, address, admin_address, http_address, certificate_path })
     }
 
@@ -141,14 +130,4 @@ impl fmt::Debug for Node {
             .field("address", &self.address)
             .finish_non_exhaustive()
     }
-}
-
-fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-    socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    let listener = TcpListener::from(socket);
-    let address = listener.local_addr()?;
-    Ok((listener, address))
 }

@@ -16,14 +16,12 @@
 //! One unpinned thread accepts connections, shakes hands and answers HTTP. Each connection that has
 //! shown the right key is then served on a core.
 
-mod budget;
-mod certificate;
 #[cfg(feature = "cli")]
 pub(crate) mod config;
 mod connection;
 mod front;
 mod handle;
-mod http;
+mod health;
 mod metrics;
 mod options;
 mod oversized;

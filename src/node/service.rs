@@ -7,12 +7,12 @@ use futures_util::future::try_join_all;
 use futures_util::{StreamExt, stream};
 use uuid::Uuid;
 
-use super::budget::Budget;
 use super::metrics::{Counted, Metrics, PartitionReport};
 use super::oversized::Oversized;
 use crate::error::{Error, Result};
 use crate::ids::{PartitionId, TransactionId};
 use crate::log::{NewRecord, Partition, Record, Store};
+use crate::net::server::Budget;
 use crate::wire::{AdminRequest, Answer, DataRequest, Route, Switch};
 
 pub(super) const NOT_OPEN: &str = "nothing is served before an open with the cluster's key";

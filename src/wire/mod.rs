@@ -1,4 +1,4 @@
-//! Pure encoders and decoders of Waltz Storage's protocol. No I/O.
+//! Pure encoders and decoders of Waltz Storage's protocol, and in `kafka` of Kafka's. No I/O.
 //!
 //! Integers are big-endian. The protocol's −1 becomes `None` here.
 
@@ -7,6 +7,8 @@ mod answer;
 pub(crate) mod check;
 mod fields;
 pub(crate) mod frame;
+#[cfg(feature = "kafka")]
+pub(crate) mod kafka;
 mod request;
 #[cfg(test)]
 mod tests;

@@ -30,6 +30,7 @@ fn settings_are_stored_shown_and_enforced_by_the_next_writer() {
     galop("append", store.path(), &["--partition", "2"]).feed(b"new").exits(0);
     configure(&["--partitions", "2"]).exits(2).says("none can be removed");
     configure(&["--keep-size", "0"]).exits(2).says("would keep nothing");
+    configure(&["--keep-size", "20"]).exits(2).says("give a unit, such as 20GB");
     configure(&["--keep-age", "7"]).exits(2).says("expected an age");
     galop("verify", store.path(), &[]).run().exits(0);
 }
@@ -45,7 +46,7 @@ fn a_mistyped_path_is_not_created() {
     }
     galop("doctor", &path, &[]).run().exits(0).says("does not exist");
     galop("bench", path.join("deeper"), &["--seconds", "1"]).run().exits(0).says("does not exist");
-    for address in ["127.0.0.1:55280", "storage1:55280", "[::1]:55280", "tcp://host"] {
+    for address in ["127.0.0.1:55280", "storage1:55280", "[::1]:55280", "tcp://host", "localhost:80/"] {
         galop("append", address, &[]).current_dir(parent.path()).feed(b"a").exits(2).says("network address");
     }
     assert_eq!(parent.path().read_dir().unwrap().count(), 0);
@@ -98,7 +99,7 @@ fn an_id_needs_its_partition_named_in_a_store_with_several() {
 #[test]
 fn a_terminal_is_asked_first() {
     for (command, args) in
-        [("purge", ["--before", "5"]), ("truncate", ["--from", "5"]), ("configure", ["--keep-size", "250"])]
+        [("purge", ["--before", "5"]), ("truncate", ["--from", "5"]), ("configure", ["--keep-size", "250B"])]
     {
         let store = filled(10, &[]);
         for (answer, code, kept) in [("\n", 1, 10), ("no\n", 1, 10), ("y\n", 0, 5)] {
@@ -118,4 +119,49 @@ fn a_table_log_is_purged_table_by_table() {
     assert_eq!(read(&store), [numbered(0..10), numbered(15..20)].concat());
     galop("purge", store.path(), &["--keep-age", "1d"]).run().exits(2).says("does not apply to a table log");
     galop("configure", store.path(), &[]).run().exits(2).says("holds a table log");
+}
+
+#[test]
+fn a_command_removes_only_what_it_names_though_a_stored_limit_is_overdue() {
+    let store = filled(10, &[]);
+    galop("configure", store.path(), &["--keep-age", "1h"]).run().exits(0);
+    let segment = store.path().join(crate::FIRST_SEGMENT);
+    std::fs::remove_file(segment.with_extension("time")).unwrap();
+    std::fs::File::open(&segment).unwrap().set_modified(std::time::SystemTime::UNIX_EPOCH).unwrap();
+    galop("truncate", store.path(), &["--from", "9"]).run().exits(0);
+    galop("purge", store.path(), &["--before", "2"]).run().exits(0);
+    galop("configure", store.path(), &["--partitions", "2"]).run().exits(0);
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = taken.local_addr().unwrap().port().to_string();
+    let mut serve =
+        galop("serve", "--dir", &[store.path().to_str().unwrap(), "--port", &port, "--keep-size", "1B"]);
+    serve.env_remove("GALOP_KEY").run().exits(1).says("cannot listen");
+    assert_eq!(read(&store), numbered(2..9));
+    galop("append", store.path(), &[]).run().exits(0);
+    assert_eq!(read(&store), b"");
+}
+
+#[test]
+fn a_backup_goes_on_from_wherever_a_purge_beside_it_has_got_to() {
+    use galop::log::{Backup, Inspector, Options};
+    let (source, copy) = (scratch(), scratch());
+    let store = galop::block_on(Options::new().segment_bytes(1000).open(source.path())).unwrap();
+    let (log, mut first_id) = (store.partition(0).unwrap(), galop::TransactionId(0));
+    for round in 1..=2 {
+        galop::block_on(log.append_batch(vec!["a record"; 2000])).unwrap();
+        // Each purge overtakes the reader, and there are more of them than the backup has attempts.
+        let mut purges = 0..12;
+        let purge = |_| {
+            if purges.next().is_some() {
+                first_id = galop::block_on(log.purge_before(first_id + 100)).unwrap();
+            }
+        };
+        let report = Backup::new(source.path(), copy.path()).progress(purge).run().unwrap();
+        let copied = Inspector::open(copy.path()).unwrap().summary(0).unwrap();
+        assert_eq!(
+            (copied.first_id, copied.next_id.0, report.records),
+            (first_id, 2000 * round, 800 * round)
+        );
+        galop("verify", copy.path(), &[]).run().exits(0);
+    }
 }

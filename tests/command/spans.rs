@@ -92,10 +92,13 @@ fn the_last_records_of_one_table_are_found_among_the_others() {
 #[test]
 fn a_dump_follows_every_partition() {
     let store = filled(2, &["--partitions", "3"]);
-    let mut running = galop("dump", store.path(), &["--last", "1", "--follow", "--limit", "2"]).start();
+    let mut running = galop("dump", store.path(), &["--last", "1", "--follow", "--limit", "3"]).start();
     let mut lines = stdout_lines(&mut running);
     assert!(lines.next().unwrap().unwrap().starts_with(r#"{"partition":0,"id":1,"#));
     galop("append", store.path(), &["--partition", "2"]).feed(b"new").exits(0);
     assert!(lines.next().unwrap().unwrap().starts_with(r#"{"partition":2,"id":0,"#));
+    galop("configure", store.path(), &["--partitions", "5"]).run().exits(0);
+    galop("append", store.path(), &["--partition", "4"]).feed(b"newer").exits(0);
+    assert!(lines.next().unwrap().unwrap().starts_with(r#"{"partition":4,"id":0,"#));
     assert!(running.0.wait().unwrap().success());
 }

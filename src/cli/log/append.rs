@@ -3,12 +3,17 @@
 use futures_util::TryFutureExt;
 
 use crate::cli::args::AppendArgs;
+use crate::cli::broker::refuse_brokers;
 use crate::cli::failure::{Failure, Outcome, then_close};
 use crate::cli::input::{Input, Row, explain};
 use crate::log::{CONTROL_FILE, NewRecord, Options, Store};
 use crate::{Error, TransactionId, block_on};
 
+/// A dump gives a new store no more partitions than this unasked, since none can be removed.
+const GROWTH_LIMIT: u32 = 1024;
+
 pub(super) fn run(args: &AppendArgs) -> Outcome {
+    refuse_brokers(&args.directory)?;
     let (partition, input) = (args.partition.unwrap_or(0), Input::open(args)?);
     let is_new = !args.directory.join(CONTROL_FILE).exists();
     let options = Options::new()
@@ -54,8 +59,8 @@ fn append_rows(args: &AppendArgs, input: Input, store: &Store, may_grow: bool) -
     let target = args.partition.map_or("their partitions".to_owned(), |only| format!("partition {only}"));
     input.append_rows(&target, |rows| {
         let partition = args.partition.or(rows[0].partition).unwrap_or(0);
-        if may_grow && partition >= store.partition_count() {
-            block_on(store.grow_to(partition.saturating_add(1)))?;
+        if may_grow && (store.partition_count()..GROWTH_LIMIT).contains(&partition) {
+            block_on(store.grow_to(partition + 1))?;
         }
         let log = store.partition(partition).map_err(|error| {
             Failure::Failed(format!(

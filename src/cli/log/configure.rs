@@ -7,7 +7,8 @@ use std::time::Duration;
 use clap::Args;
 use serde_json::json;
 
-use super::remove::{Cut, inspect_store};
+use super::remove::{Cut, inspect_store, open_store};
+use crate::cli::broker::refuse_brokers;
 use crate::cli::failure::{Failure, Outcome, then_close};
 use crate::cli::kind::{FormatArg, refuse_address};
 use crate::cli::node::args::partition_count;
@@ -20,7 +21,7 @@ use crate::{Error, Result, block_on};
 /// Show or change what a partition log keeps, and how many partitions it has
 ///
 /// The limits are stored with the log, and whichever writer holds it enforces them. A partition keeps at
-/// least what a limit asks for, and at most a quarter more. A record goes once it is past either limit.
+/// least what a limit asks for, and at most a quarter more once that is 64 KiB or more. A record goes once it is past either limit.
 #[derive(Args)]
 #[command(
     after_help = "Examples:\n  galop configure data\n  galop configure data --keep-size 20GB --keep-age 7d\n  galop configure data --keep-age none --partitions 8"
@@ -51,7 +52,7 @@ pub(in crate::cli) struct Limit<T>(pub Option<T>);
 #[derive(Args)]
 pub(in crate::cli) struct KeepArgs {
     /// Keep this much of each partition's newest records, such as 20GB, or "none" for no limit
-    #[arg(long, value_name = "BYTES", value_parser = |text: &str| parse_limit(text, parse_size))]
+    #[arg(long, value_name = "BYTES", value_parser = |text: &str| parse_limit(text, parse_kept_size))]
     pub keep_size: Option<Limit<u64>>,
     /// Keep the records of this recent time, such as 7d, or "none" for no limit
     #[arg(long, value_name = "AGE", value_parser = |text: &str| parse_limit(text, parse_age))]
@@ -73,8 +74,16 @@ fn parse_limit<T: Default + PartialEq>(
     }
 }
 
+/// A small number without a unit is more likely to lack one than to mean bytes.
+fn parse_kept_size(text: &str) -> Result<u64, String> {
+    match text.parse::<u64>() {
+        Ok(1..4096) => Err(format!("give a unit, such as {text}GB or {text}B")),
+        _ => parse_size(text),
+    }
+}
+
 impl KeepArgs {
-    fn is_given(&self) -> bool {
+    pub fn is_given(&self) -> bool {
         self.keep_size.is_some() || self.keep_age.is_some()
     }
 
@@ -92,6 +101,7 @@ impl KeepArgs {
 }
 
 pub(in crate::cli) fn configure(args: &ConfigureArgs) -> Outcome {
+    refuse_brokers(&args.directory)?;
     FormatArg::PARTITION_LOG.kind_to_append(&args.directory)?;
     if args.create && inspect_store(&args.directory).is_err() {
         refuse_address(&args.directory)?;
@@ -123,16 +133,9 @@ fn change(args: &ConfigureArgs, files: &Inspector) -> Outcome {
         return print_settings("would set ", wanted, limits);
     }
     let before = files.partitions().map(|id| Ok(files.summary(id)?.first_id)).collect::<Result<Vec<_>>>()?;
-    // The new limits apply from the open on, so that one that is being lifted removes nothing more.
-    let store =
-        block_on(args.keep.apply(Options::new().create(false)).open(&args.directory)).map_err(|error| {
-            match error {
-                Error::Locked { .. } => Failure::Failed(format!("{error}; stop it first")),
-                error => error.into(),
-            }
-        })?;
+    let store = open_store(&args.directory)?;
     let work = async {
-        if args.keep.is_given() && files.retention().is_err() {
+        if args.keep.is_given() {
             store.set_retention(limits).await?;
         }
         store.grow_to(wanted).await?;

@@ -14,6 +14,7 @@ use indicatif::HumanBytes;
 
 pub(super) use self::backup::{BackupArgs, backup};
 pub(super) use self::configure::{ConfigureArgs, KeepArgs, configure};
+pub(super) use self::read::{Selection, check_times};
 pub(super) use self::repair::SourceArgs;
 use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
 use super::failure::Outcome;

@@ -1,6 +1,6 @@
 //! `galop read` and `galop dump` on the partition log.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
@@ -11,7 +11,8 @@ use crate::cli::output::{Base64, json_line};
 use crate::cli::report::print_data;
 use crate::cli::span::{Feed, SpanArgs};
 use crate::cli::units::format_time;
-use crate::log::{Inspector, Record, Records};
+use crate::format::waltz::control;
+use crate::log::{CONTROL_FILE, Inspector, Record, Records};
 use crate::{PartitionId, Result, TransactionId};
 
 /// A commit that began before `--until` is waited for this long.
@@ -101,6 +102,27 @@ pub(super) fn read(args: &ReadArgs) -> Outcome {
     args.span.print(selections, |out, _, record| print_data(out, args, &record.data))
 }
 
+/// Finds the partitions that a store gets while it is followed.
+struct Added<'a> {
+    directory: &'a Path,
+    known: u32,
+}
+
+impl<'a> Added<'a> {
+    fn new(args: &'a DumpArgs, store: &Inspector) -> Option<Self> {
+        let known = store.partitions().len() as u32;
+        (args.span.follow && args.partition.is_none()).then_some(Self { directory: &args.path, known })
+    }
+
+    fn next(&mut self) -> Option<Result<(Inspector, PartitionId)>> {
+        let has_grown =
+            self.directory.join(CONTROL_FILE).metadata().ok()?.len() > control::file_bytes(self.known);
+        let partition = has_grown.then_some(PartitionId(self.known))?;
+        self.known += 1;
+        Some(Inspector::open(self.directory).map(|store| (store, partition)))
+    }
+}
+
 #[derive(Serialize)]
 struct Row<'a> {
     partition: u32,
@@ -116,9 +138,19 @@ struct Row<'a> {
 pub(super) fn dump(args: &DumpArgs) -> Outcome {
     check_times(&args.span)?;
     let store = Inspector::open(&args.path)?;
-    let partitions =
-        args.partition.map_or_else(|| store.partitions().collect(), |only| vec![PartitionId(only)]);
-    let selections = partitions.into_iter().map(|partition| Selection::new(&store, partition, &args.span));
+    let mut partitions = args
+        .partition
+        .map_or_else(|| store.partitions().collect(), |only| vec![PartitionId(only)])
+        .into_iter();
+    let (mut added, from_start) =
+        (Added::new(args, &store), SpanArgs { until: args.span.until, follow: true, ..SpanArgs::default() });
+    let selections = std::iter::from_fn(|| match partitions.next() {
+        Some(partition) => Some(Selection::new(&store, partition, &args.span)),
+        None => added
+            .as_mut()?
+            .next()
+            .map(|found| found.and_then(|(store, partition)| Selection::new(&store, partition, &from_start))),
+    });
     let mut formatted = (None, String::new());
     args.span.print(selections, |out, selection, record| {
         let time = selection.time()?;

@@ -5,9 +5,10 @@ use std::path::Path;
 
 use indicatif::HumanBytes;
 
+use crate::cli::broker::refuse_brokers;
 use crate::cli::failure::{Failure, Outcome, then_close};
 use crate::cli::removal::{ConsentArgs, PurgeArgs, Removal, TruncateArgs, print_nothing_to_remove};
-use crate::log::{CONTROL_FILE, Inspector, Options, Partition, PartitionSummary, Retention};
+use crate::log::{CONTROL_FILE, Inspector, Options, Partition, PartitionSummary, Retention, Store};
 use crate::{Error, PartitionId, Result, TransactionId, block_on};
 
 /// The records to take from one partition.
@@ -54,6 +55,16 @@ pub(super) fn inspect_store(directory: &Path) -> Result<Inspector> {
     Inspector::open(directory)
 }
 
+/// Opens the store for writing. Its stored limits remove nothing, since nobody has been asked about that.
+pub(super) fn open_store(directory: &Path) -> Outcome<Store> {
+    let mut options = Options::new().create(false);
+    options.defers_retention = true;
+    block_on(options.open(directory)).map_err(|error| match error {
+        Error::Locked { .. } => Failure::Failed(format!("{error}; stop it first")),
+        error => error.into(),
+    })
+}
+
 /// The partition in which an id is meant. Guessing it could remove another partition's records.
 fn named_partition(store: &Inspector, given: Option<u32>, flag: &str) -> Outcome<PartitionId> {
     let partition = match (given, store.partitions().len()) {
@@ -78,6 +89,7 @@ fn remove(
     plan: impl Fn(&Inspector) -> Outcome<Vec<Cut>>,
     apply: impl Fn(Partition, &Cut) -> Result<TransactionId>,
 ) -> Outcome {
+    refuse_brokers(directory)?;
     let is_allowed = |cuts: &[Cut]| match cuts {
         [] => print_nothing_to_remove().map(|()| false),
         cuts => consent.allows(cuts.iter().map(|cut| &cut.removal)),
@@ -86,7 +98,7 @@ fn remove(
     if consent.dry_run {
         return is_allowed(&cuts).map(drop);
     }
-    let store = block_on(Options::new().create(false).open(directory))?;
+    let store = open_store(directory)?;
     let work = || {
         let cuts = plan(&inspect_store(directory)?)?;
         if is_allowed(&cuts)? {

@@ -79,11 +79,11 @@ impl TransportArgs {
     }
 }
 
-pub(super) fn identity(path: &Path, password: Option<String>) -> Result<Identity> {
+pub(in crate::cli) fn identity(path: &Path, password: Option<String>) -> Result<Identity> {
     Identity::load(path, &password_from("GALOP_KEY_STORE_PASSWORD", password))
 }
 
-pub(super) fn trust_store(path: &Path, password: Option<String>) -> Result<TrustStore> {
+pub(in crate::cli) fn trust_store(path: &Path, password: Option<String>) -> Result<TrustStore> {
     TrustStore::load(path, &password_from("GALOP_TRUST_STORE_PASSWORD", password))
 }
 
@@ -96,13 +96,13 @@ pub(in crate::cli) fn partition_count() -> clap::builder::RangedI64ValueParser<u
     clap::value_parser!(u32).range(1..=i64::from(PARTITION_LIMIT))
 }
 
-pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
+pub(in crate::cli) fn parse_seconds(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().filter(|seconds| (0.001..=31e6).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or_else(|| "expected seconds, from 0.001 to a year's".to_owned())
 }
 
 /// `host:port`.
-pub(super) fn parse_address(text: &str) -> Result<Address, String> {
+pub(in crate::cli) fn parse_address(text: &str) -> Result<Address, String> {
     let address = text
         .rsplit_once(':')
         .and_then(|(host, port)| Some(Address { host: host.into(), port: port.parse().ok()? }));
@@ -110,8 +110,8 @@ pub(super) fn parse_address(text: &str) -> Result<Address, String> {
 }
 
 #[derive(Clone)]
-pub(super) struct Address {
-    host: String,
+pub(in crate::cli) struct Address {
+    pub host: String,
     pub port: u16,
 }
 

@@ -9,9 +9,10 @@ use clap::Args;
 
 use super::args::{identity, parse_seconds, partition_count, trust_store};
 use crate::cli::args::EngineArgs;
+use crate::cli::broker::refuse_brokers;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::log::KeepArgs;
-use crate::cli::output::{Plain, counted, printing};
+use crate::cli::output::{Plain, counted, printing, shell_quoted};
 use crate::cli::service::serve;
 use crate::cli::units::parse_size;
 use crate::cluster::{Cluster, StoreParameters};
@@ -139,6 +140,7 @@ async fn start(args: &ServeArgs) -> Outcome<Node> {
     };
     let directory =
         args.required(args.dir.clone().or(config.directory.take()), "storage.directory", "--dir")?;
+    refuse_brokers(&directory)?;
     let mut options = node::Options::new()
         .port(args.required(args.port.or(config.port), "storage.port", "--port")?)
         .admin_port(args.required(
@@ -180,7 +182,11 @@ async fn start(args: &ServeArgs) -> Outcome<Node> {
         },
         (None, None) => store,
     };
-    Ok(options.store(store).open(directory).await?)
+    let node = options.store(store).open(directory).await?;
+    if args.keep.is_given() && !args.is_in_cluster() {
+        node.store().set_retention(args.keep.over(node.store().retention())).await?;
+    }
+    Ok(node)
 }
 
 /// Starts from the control file, since ZooKeeper is `down`.
@@ -202,6 +208,10 @@ impl ServeArgs {
         value.ok_or_else(|| Failure::Failed(format!("{file}: {key} is missing; add it, or pass {flag}")))
     }
 
+    fn is_in_cluster(&self) -> bool {
+        self.key.is_some() || self.config.is_some()
+    }
+
     /// Where the cluster key was given, if it was. A variable is easily left over from another command.
     fn key_source(&self) -> Option<&'static str> {
         let exported = std::env::var("GALOP_KEY").ok().and_then(|key| key.parse().ok());
@@ -209,8 +219,10 @@ impl ServeArgs {
     }
 
     fn store(&self, config: &Config) -> Outcome<log::Options> {
-        let mut store = self.keep.apply(log::Options::new().engine(self.engine.start()?));
-        store.is_in_cluster = self.key.is_some() || self.config.is_some();
+        let mut store = log::Options::new().engine(self.engine.start()?);
+        // A node of its own gets new limits only once it has started. One of a cluster can only lift them.
+        (store.is_in_cluster, store.defers_retention) = (self.is_in_cluster(), self.keep.is_given());
+        let store = if self.is_in_cluster() { self.keep.apply(store) } else { store };
         let store = self.partitions.into_iter().fold(store, log::Options::partitions);
         let store =
             self.segment_size.or(config.segment_bytes).into_iter().fold(store, log::Options::segment_bytes);
@@ -250,7 +262,7 @@ impl ServeArgs {
 fn print_how_to_connect(args: &ServeArgs, node: &Node) -> Outcome {
     let store = node.store();
     let security = match node.certificate_path() {
-        Some(path) => format!("--trust-store '{}'", Plain(path.display()).to_string().replace('\'', r"'\''")),
+        Some(path) => format!("--trust-store {}", shell_quoted(path)),
         None if args.plain => "--plain".to_owned(),
         None => "--trust-store FILE".to_owned(),
     };

@@ -26,6 +26,8 @@ pub(super) struct Copier<'a> {
     pub may_set_aside: bool,
     /// Whether the copy's records have been changed.
     pub has_changed: bool,
+    /// The source was seen to have purged the records before this one while they were being read.
+    pub purged_end: u64,
     pub report: &'a mut BackupReport,
     pub progress: &'a mut dyn FnMut(u64),
 }
@@ -64,6 +66,7 @@ impl Copier<'_> {
         // The marks are read before the records, so that they claim nothing that the copy lacks.
         self.source.reload().await?;
         let saved: Saved = self.source.saved;
+        self.purged_end = 0;
         let (_, before) = self.source.list().await?;
         let summary = summarise(&mut self.source).await?;
         let (first, end) = (summary.first_id.0, summary.next_id.0);
@@ -82,8 +85,9 @@ impl Copier<'_> {
         let held = status.first_id.0..status.next_id.0;
         let shared_start = first.max(held.start);
         let comparison = self.compare(shared_start..end.min(held.end).max(shared_start)).await?;
+        let (first, end) = (first.max(self.purged_end), end.max(self.purged_end));
         let is_restarted = held.start > first || (first >= held.end && status.failure.is_some());
-        let agreed = if is_restarted { first } else { comparison.agreed_end };
+        let agreed = if is_restarted { first } else { comparison.agreed_end.max(first) };
         if agreed < held.end {
             doubt.clone().map_or(Ok(()), Err)?;
             self.check_source(agreed, end, held.end).await?;
@@ -107,10 +111,13 @@ impl Copier<'_> {
         // What was written is read back, with whatever the writer may have changed meanwhile.
         let (_, after) = self.source.list().await?;
         let recheck = first_change(&before, &after).clamp(first, agreed);
-        let verified = self.compare(recheck..end).await?.agreed_end;
+        let verified = self.compare(recheck.max(self.purged_end)..end).await?.agreed_end;
         if verified < end {
             return Err(Error::Truncated { from: TransactionId(verified) });
         }
+        // What the source has purged meanwhile could not be compared, so the copy does not keep it.
+        let (first, end) = (first.max(self.purged_end), end.max(self.purged_end));
+        self.target.skip_to(TransactionId(first)).await?;
         self.target.configure(Setting::Copy(saved.into())).await?;
         doubt.map_or(Ok(()), Err)?;
         self.report.records += end - first;
@@ -143,7 +150,20 @@ impl Copier<'_> {
         Ok(record)
     }
 
-    async fn compare(&mut self, ids: Range<u64>) -> Result<Comparison> {
+    /// Compares what the source still has of `ids`. Retention takes the oldest records, with which every
+    /// attempt would start again.
+    async fn compare(&mut self, mut ids: Range<u64>) -> Result<Comparison> {
+        loop {
+            match self.try_compare(ids.clone()).await {
+                Err(Error::Purged { first, .. }) if first.0 > ids.start => {
+                    (ids.start, self.purged_end) = (first.0, first.0)
+                }
+                compared => return compared,
+            }
+        }
+    }
+
+    async fn try_compare(&mut self, ids: Range<u64>) -> Result<Comparison> {
         let mut comparison = Comparison { agreed_end: ids.end, differs_at: None };
         if ids.is_empty() {
             return Ok(comparison);
@@ -249,7 +269,20 @@ impl Copier<'_> {
         Ok(())
     }
 
-    async fn copy(&mut self, from: u64, end: u64) -> Result<()> {
+    /// Copies what the source still has of the records `from..end`.
+    async fn copy(&mut self, mut from: u64, end: u64) -> Result<()> {
+        loop {
+            match self.try_copy(from, end).await {
+                Err(Error::Purged { first, .. }) if first.0 > from => {
+                    (from, self.purged_end, self.has_changed) = (first.0, first.0, true);
+                    self.target.skip_to(first).await?;
+                }
+                copied => return copied,
+            }
+        }
+    }
+
+    async fn try_copy(&mut self, from: u64, end: u64) -> Result<()> {
         let mut cursor = Cursor::new(self.source.clone(), Some(from));
         let (mut batch, mut batch_bytes, mut in_flight) = (Vec::new(), 0, None::<Pending<_>>);
         for id in from..end {

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use self::copier::Copier;
 use super::control_files::{ControlFiles, read_if_there};
-use super::layout::{BACKUP_FILE, CERTIFICATE_FILE, CONTROL_FILE, IDENTITY_FILE, SETTINGS_FILE};
+use super::layout::{BACKUP_FILE, BROKER_FILE, CERTIFICATE_FILE, CONTROL_FILE, IDENTITY_FILE, SETTINGS_FILE};
 use super::offline::Scope;
 use super::{Options, Store};
 use crate::disk::{Access, Barrier, Disk, File, absolute};
@@ -127,6 +127,7 @@ impl<'a> Backup<'a> {
                 copy: (&copy_disk, copied.partitions[position]),
                 may_set_aside: self.may_set_aside,
                 has_changed: false,
+                purged_end: 0,
                 report: &mut report,
                 progress: &mut *self.progress,
             };
@@ -139,7 +140,7 @@ impl<'a> Backup<'a> {
                 end => Some(end?),
             });
         }
-        for name in [IDENTITY_FILE, CERTIFICATE_FILE, SETTINGS_FILE] {
+        for name in [IDENTITY_FILE, CERTIFICATE_FILE, SETTINGS_FILE, BROKER_FILE] {
             // A source that has lost its records may have lost its identity too, and made itself a new one.
             if refusal.is_ok() || copy_disk.stat(&destination.join(name)).await?.is_none() {
                 copy_file(disk, &self.directory.join(name), &copy_disk, &destination.join(name)).await?;

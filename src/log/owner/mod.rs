@@ -91,7 +91,7 @@ impl Owner {
         };
         owner.note_end().await?;
         // A backup holds what its source holds, and no less.
-        if !options.is_backup {
+        if !options.is_backup && !options.defers_retention {
             owner.retain(control_files.retention).await;
         }
         Ok(owner)

@@ -8,13 +8,11 @@ use std::sync::Arc;
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
 pub(super) use self::activity::{Activity, Counted};
-pub(super) use self::prometheus::Dialect;
-use crate::error::Error;
 use crate::ids::PartitionId;
-use crate::log::{CommitReport, Observer, Status};
+use crate::log::Status;
+use crate::net::server::Commits;
 
 pub(super) struct Metrics {
     commits: Arc<Commits>,
@@ -53,40 +51,5 @@ pub(super) struct PartitionReport {
 impl PartitionReport {
     fn max_id(&self) -> i64 {
         self.status.next_id.0 as i64 - 1
-    }
-}
-
-/// What the store tells of its disk.
-pub(super) struct Commits {
-    seconds: Histogram,
-    records: Histogram,
-    size_bytes: Counter,
-    disk_errors: Counter,
-}
-
-impl Commits {
-    pub fn new() -> Self {
-        Self {
-            seconds: Histogram::new(exponential_buckets(25e-6, 2.0, 18)),
-            records: Histogram::new(exponential_buckets(1.0, 2.0, 15)),
-            size_bytes: Counter::default(),
-            disk_errors: Counter::default(),
-        }
-    }
-}
-
-impl Observer for Commits {
-    fn committed(&self, _: PartitionId, commit: &CommitReport) {
-        self.seconds.observe(commit.duration.as_secs_f64());
-        self.records.observe(commit.records as f64);
-        self.size_bytes.inc_by(commit.size_bytes);
-    }
-
-    fn disk_failed(&self, partition: PartitionId, error: &Error) {
-        // A full disk fails every append, so the log thins out.
-        let count = self.disk_errors.inc() + 1;
-        if count <= 16 || count.is_power_of_two() {
-            tracing::warn!(partition = partition.0, count, error = error.to_string(), "disk error");
-        }
     }
 }

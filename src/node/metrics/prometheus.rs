@@ -1,78 +1,24 @@
 //! The metrics in Prometheus's two text formats.
 
-use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
-use prometheus_client::metrics::info::Info;
-use prometheus_client::registry::Registry;
 
 use super::{Metrics, PartitionReport};
+use crate::net::server::Dialect;
 use crate::runtime::IoMode;
 
 type Labels<const N: usize> = [(&'static str, String); N];
 
-#[derive(Clone, Copy)]
-pub(in crate::node) enum Dialect {
-    Classic,
-    OpenMetrics,
-}
-
-impl Dialect {
-    pub fn content_type(self) -> &'static str {
-        match self {
-            Self::Classic => "text/plain; version=0.0.4; charset=utf-8",
-            Self::OpenMetrics => "application/openmetrics-text; version=1.0.0; charset=utf-8",
-        }
-    }
-}
-
-/// The classic format has the same samples. But it describes a counter or an info under its samples' full
-/// name, and takes an info for a gauge. To it the closing `# EOF` is a comment.
-fn classic(open_metrics: &str) -> String {
-    let (mut text, mut help) = (String::with_capacity(open_metrics.len()), "");
-    for line in open_metrics.lines() {
-        let described = |prefix| line.strip_prefix(prefix).and_then(|rest: &str| rest.split_once(' '));
-        if let Some((_, words)) = described("# HELP ") {
-            help = words;
-        } else if let Some((name, kind)) = described("# TYPE ") {
-            let (suffix, kind) = match kind {
-                "counter" => ("_total", kind),
-                "info" => ("_info", "gauge"),
-                _ => ("", kind),
-            };
-            text += &format!("# HELP {name}{suffix} {help}\n# TYPE {name}{suffix} {kind}\n");
-        } else {
-            text.extend([line, "\n"]);
-        }
-    }
-    text
-}
-
 impl Metrics {
     pub fn prometheus(&self, reports: &[PartitionReport], mode: IoMode, dialect: Dialect) -> String {
-        let (mut registry, commits) = (Registry::with_prefix("galop"), &self.commits);
-        let mode = [("io_uring", mode.io_uring), ("direct_io", mode.direct_io), ("pinned", mode.pinned)];
-        registry.register("build", "The version", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
-        registry.register(
-            "io_mode",
-            "How the disk is reached",
-            Info::new(mode.map(|(name, on)| (name, on.to_string()))),
-        );
-        registry.register(
-            "commit_seconds",
-            "The time of each group's durable write",
-            commits.seconds.clone(),
-        );
-        registry.register("commit_group_records", "The records in each group", commits.records.clone());
+        let mut registry = self.commits.registry(mode);
         registry.register(
             "connections",
             "Open connections on the data and admin ports",
             self.connections.clone(),
         );
         for (name, help, counter) in [
-            ("committed_bytes", "Bytes made durable", &commits.size_bytes),
-            ("disk_errors", "Failed reads, writes and syncs, and damage found", &commits.disk_errors),
             ("failed_requests", "Requests answered with a failure", &self.failed_requests),
             (
                 "refused_connections",
@@ -119,11 +65,6 @@ impl Metrics {
         }
         registry.register("requests", "Data requests; of appends, those that succeeded", requests);
 
-        let mut text = String::new();
-        encode(&mut text, &registry).expect("writing to a string succeeds");
-        match dialect {
-            Dialect::Classic => classic(&text),
-            Dialect::OpenMetrics => text,
-        }
+        dialect.encode(&registry)
     }
 }

@@ -1,4 +1,4 @@
-//! The node's memory for requests that are arriving or unanswered.
+//! A server's memory for requests that are arriving or unanswered.
 //!
 //! Each connection has a small allowance, so that ordinary requests never wait for another client. A frame
 //! beyond it is read only once the budget has room for all of it: frames that each held a part could wait for
@@ -22,7 +22,7 @@ const ALLOWANCE_BYTES: usize = 256 << 10;
 const PROGRESS_BYTES: usize = 64 << 10;
 
 #[derive(Clone)]
-pub(super) struct Budget {
+pub(crate) struct Budget {
     /// Has a permit for each free byte.
     free: Arc<Semaphore>,
     size_bytes: u32,
@@ -31,7 +31,7 @@ pub(super) struct Budget {
 }
 
 /// A request's part of the budget, which it holds until it is answered.
-pub(super) type Share = Option<OwnedSemaphorePermit>;
+pub(crate) type Share = Option<OwnedSemaphorePermit>;
 
 impl Budget {
     pub fn new(size_bytes: usize, patience: Duration) -> Self {
@@ -42,7 +42,7 @@ impl Budget {
 
 /// One connection's room for its next frame.
 #[derive(Default)]
-pub(super) enum Admission {
+pub(crate) enum Admission {
     #[default]
     Unasked,
     Waiting(BoxFuture<'static, Share>),
@@ -50,7 +50,7 @@ pub(super) enum Admission {
 }
 
 /// The wait for a frame to make progress.
-pub(super) struct Stall {
+pub(crate) struct Stall {
     timer: Pin<Box<Sleep>>,
     received_bytes: usize,
 }

@@ -2,7 +2,8 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use hyper::header::{ACCEPT, ALLOW, CACHE_CONTROL, CONTENT_TYPE, HeaderMap, HeaderValue};
 use hyper::server::conn::http1;
@@ -10,24 +11,35 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use serde_json::json;
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::metrics::{Dialect, PartitionReport};
-use super::service::Service;
+use super::accept::Arrival;
+use super::metrics::Dialect;
 
 const HEAD_BYTES: usize = 16 << 10;
 /// A partition answers only after its write in flight, so one that does not has a disk that hangs.
 const PATIENCE: Duration = Duration::from_secs(5);
 const TEXT: &str = "text/plain";
-const JSON: &str = "application/json";
+pub(crate) const JSON: &str = "application/json";
 const OK: StatusCode = StatusCode::OK;
 const FAILED: StatusCode = StatusCode::INTERNAL_SERVER_ERROR;
 
 /// The status, the content type and the body.
 type Reply = (StatusCode, &'static str, String);
 
-pub(super) async fn answer(mut stream: TcpStream, service: &Service) -> io::Result<()> {
+/// What a server tells about itself.
+pub(crate) trait Monitored: Send + Sync {
+    /// What is wrong with it, if anything.
+    fn failures(&self) -> impl Future<Output = Vec<String>> + Send;
+    /// Its metrics and their content type: in `dialect`, or else in the server's own choice of form.
+    fn metrics(
+        &self,
+        dialect: Option<Dialect>,
+    ) -> impl Future<Output = Result<(&'static str, String), String>> + Send;
+}
+
+pub(crate) async fn answer(arrival: Arrival, server: Arc<impl Monitored>) -> io::Result<()> {
+    let (Arrival { mut stream, place: _place, .. }, service) = (arrival, &*server);
     let handle = service_fn(|request: Request<_>| async move {
         let (status, content_type, body) = match *request.method() {
             Method::GET | Method::HEAD => {
@@ -63,26 +75,21 @@ fn asked_dialect(headers: &HeaderMap) -> Option<Dialect> {
     }
 }
 
-async fn respond(path: &str, dialect: Option<Dialect>, service: &Service) -> Reply {
-    let reports = async || match timeout(PATIENCE, service.reports()).await {
-        Ok(reports) => reports.map_err(|error| error.to_string()),
-        Err(_) => Err(format!("a partition has not answered within {PATIENCE:?}")),
-    };
-    let metrics = async |dialect: Option<Dialect>| match (reports().await, dialect) {
-        (Ok(reports), Some(dialect)) => (
-            OK,
-            dialect.content_type(),
-            service.metrics.prometheus(&reports, service.store.io_mode(), dialect),
-        ),
-        (Ok(reports), None) => (OK, JSON, service.metrics.waltz_json(&reports)),
-        (Err(cause), _) => (FAILED, TEXT, cause + "\n"),
+async fn respond(path: &str, dialect: Option<Dialect>, service: &impl Monitored) -> Reply {
+    let silence = || format!("a partition has not answered within {PATIENCE:?}");
+    let metrics = async |dialect| match timeout(PATIENCE, service.metrics(dialect))
+        .await
+        .unwrap_or_else(|_| Err(silence()))
+    {
+        Ok((content_type, text)) => (OK, content_type, text),
+        Err(cause) => (FAILED, TEXT, cause + "\n"),
     };
     match path {
         "/ping" => (OK, TEXT, "pong\n".into()),
         "/buildinfo" => {
             (OK, JSON, json!({"service_name": "galop", "version": env!("CARGO_PKG_VERSION")}).to_string())
         }
-        "/health" => health(reports().await, service.oversized.complaint(Instant::now())),
+        "/health" => health(timeout(PATIENCE, service.failures()).await.unwrap_or_else(|_| vec![silence()])),
         "/metrics" => metrics(dialect).await,
         "/metrics/prometheus" => metrics(dialect.or(Some(Dialect::Classic))).await,
         _ => (
@@ -93,13 +100,7 @@ async fn respond(path: &str, dialect: Option<Dialect>, service: &Service) -> Rep
     }
 }
 
-fn health(reports: Result<Vec<PartitionReport>, String>, complaint: Option<String>) -> Reply {
-    let failure = |report: &PartitionReport| {
-        report.status.failure.as_ref().map(|error| format!("partition {} has failed: {error}", report.id))
-    };
-    let mut failures: Vec<_> =
-        reports.map_or_else(|cause| vec![cause], |reports| reports.iter().filter_map(failure).collect());
-    failures.extend(complaint);
+fn health(failures: Vec<String>) -> Reply {
     let (status, message) = match failures.is_empty() {
         true => (OK, "no partition has failed".to_owned()),
         false => (FAILED, failures.join("; ")),

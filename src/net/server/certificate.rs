@@ -1,4 +1,4 @@
-//! The certificate of a node that was given none. It is kept, so that clients can go on trusting it.
+//! The certificate of a server that was given none. It is kept, so that clients can go on trusting it.
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
@@ -9,29 +9,31 @@ use crate::error::{Error, Result};
 use crate::log::{CERTIFICATE_FILE, CONTROL_FILE, IDENTITY_FILE};
 use crate::net::Identity;
 
-/// The identity, and the file with its certificate unless that could not be saved.
-pub(super) fn self_signed(directory: &Path) -> Result<(Identity, Option<PathBuf>)> {
+/// The identity, and the file with its certificate unless that could not be saved. A new certificate names
+/// loopback and `host`.
+pub(crate) fn self_signed(directory: &Path, host: Option<&str>) -> Result<(Identity, Option<PathBuf>)> {
     let (identity_path, certificate_path) = (directory.join(IDENTITY_FILE), directory.join(CERTIFICATE_FILE));
     let parse = |pem: &str| Identity::parse(pem.as_bytes(), "");
     let pem = match fs::read_to_string(&identity_path) {
         Ok(pem) if parse(&pem).is_ok() => pem,
-        _ => generate()?,
+        _ => generate(host)?,
     };
     let certificate = pem.split_inclusive("-----END CERTIFICATE-----\n").next().unwrap_or_default();
     let saved = save(&identity_path, &pem, 0o600).and_then(|()| save(&certificate_path, certificate, 0o644));
     if let Err(error) = &saved {
-        // A node must start on a full disk.
+        // A server must start on a full disk.
         tracing::warn!(
             error = error.to_string(),
-            "the self-signed certificate will last only until the node stops"
+            "the self-signed certificate will last only until the server stops"
         );
     }
     Ok((parse(&pem).map_err(Error::invalid)?, saved.is_ok().then_some(certificate_path)))
 }
 
 /// A new certificate and then its key, as PEM.
-pub(super) fn generate() -> Result<String> {
-    let made = rcgen::generate_simple_self_signed(["localhost", "127.0.0.1", "::1"].map(String::from))
+fn generate(host: Option<&str>) -> Result<String> {
+    let names = ["localhost", "127.0.0.1", "::1"].into_iter().chain(host).map(String::from);
+    let made = rcgen::generate_simple_self_signed(Vec::from_iter(names))
         .map_err(|cause| Error::invalid(format!("cannot make a certificate: {cause}")))?;
     Ok(made.cert.pem() + &made.signing_key.serialize_pem())
 }

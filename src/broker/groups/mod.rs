@@ -1,0 +1,167 @@
+//! The consumer groups that have members, and their timers.
+//!
+//! Membership is only in memory. After a restart the members are unknown, and join again.
+
+mod group;
+mod member;
+#[cfg(test)]
+mod tests;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, timeout_at};
+
+pub(super) use self::group::{Applicant, Group, Phase};
+pub(super) use self::member::{Joined, Synced};
+use super::catalog::{Catalog, Event};
+use super::service::now_ms;
+use crate::wire::kafka::Code;
+use crate::wire::kafka::groups::{Identity, Sync};
+
+const SESSION_TIMEOUTS_MS: RangeInclusive<i32> = 1000..=1_800_000;
+const MEMBER_LIMIT: usize = 1000;
+/// What all members' subscriptions and assignments may take.
+const LIMIT_BYTES: usize = 32 << 20;
+/// A group that has lost its last member is still listed for this long, even without offsets.
+const LINGER: Duration = Duration::from_secs(600);
+
+pub(super) struct Groups {
+    catalog: Rc<Catalog>,
+    live: RefCell<BTreeMap<String, Live>>,
+    size_bytes: Cell<usize>,
+}
+
+struct Live {
+    group: Group,
+    size_bytes: usize,
+    /// Tells the group's timer that its next deadline may be earlier.
+    changed: Rc<Notify>,
+}
+
+impl Drop for Live {
+    fn drop(&mut self) {
+        self.changed.notify_one();
+    }
+}
+
+impl Groups {
+    pub fn new(catalog: Rc<Catalog>) -> Rc<Self> {
+        Rc::new(Self { catalog, live: RefCell::default(), size_bytes: Cell::new(0) })
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.live.borrow().keys().cloned().collect()
+    }
+
+    pub fn look<T>(&self, name: &str, look: impl FnOnce(&Group) -> T) -> Option<T> {
+        self.live.borrow().get(name).map(|live| look(&live.group))
+    }
+
+    /// Changes a group in a way that may change its size or its deadlines.
+    fn change<T>(&self, name: &str, change: impl FnOnce(&mut Group, Instant) -> T) -> Option<T> {
+        let mut live = self.live.borrow_mut();
+        let live = live.get_mut(name)?;
+        let had_members = !live.group.members.is_empty();
+        let changed = change(&mut live.group, Instant::now());
+        let size_bytes = name.len() + live.group.size_bytes();
+        self.size_bytes
+            .set(self.size_bytes.get() + size_bytes - std::mem::replace(&mut live.size_bytes, size_bytes));
+        live.changed.notify_one();
+        if had_members && live.group.members.is_empty() && self.catalog.state().groups.contains_key(name) {
+            // Its offsets expire counting from now, however long ago it last committed.
+            let (group, positions) = (name.to_owned(), Vec::new());
+            drop(self.catalog.commit(Event::Committed {
+                group,
+                protocol_type: None,
+                time_ms: now_ms(),
+                positions,
+            }));
+        }
+        Some(changed)
+    }
+
+    pub fn remove(&self, name: &str) {
+        let removed = self.live.borrow_mut().remove(name);
+        self.size_bytes.set(self.size_bytes.get() - removed.map_or(0, |live| live.size_bytes));
+    }
+
+    pub async fn join(self: &Rc<Self>, applicant: Applicant) -> Joined {
+        let (name, Identity { id, instance }) = (applicant.join.group.clone(), applicant.join.member.clone());
+        let is_known = |group: &Group| {
+            group
+                .members
+                .iter()
+                .any(|(other, member)| *other == id || (instance.is_some() && member.instance == instance))
+        };
+        let (is_known, count) =
+            self.look(&name, |group| (is_known(group), group.members.len())).unwrap_or_default();
+        // Members may grow by a second share, so that the ones that are there can go on when no new one fits.
+        let room_bytes = (if is_known { 2 } else { 1 } * LIMIT_BYTES).saturating_sub(self.size_bytes.get());
+        let size_bytes: usize = applicant.join.protocols.iter().map(|(name, it)| name.len() + it.len()).sum();
+        if name.is_empty() {
+            return Joined::refused(Code::InvalidGroupId, id);
+        } else if !SESSION_TIMEOUTS_MS.contains(&applicant.join.session_timeout_ms) {
+            return Joined::refused(Code::InvalidSessionTimeout, id);
+        } else if size_bytes >= room_bytes || (!is_known && count >= MEMBER_LIMIT) {
+            return Joined::refused(Code::GroupMaxSizeReached, id);
+        }
+        if id.is_empty() && !self.live.borrow().contains_key(&name) {
+            let changed = Rc::new(Notify::new());
+            tokio::task::spawn_local(keep_time(Rc::downgrade(self), name.clone(), changed.clone()));
+            self.live
+                .borrow_mut()
+                .insert(name.clone(), Live { group: Group::default(), size_bytes: 0, changed });
+        }
+        let (answer, joined) = oneshot::channel();
+        self.change(&name, |group, now| group.join(applicant, answer, now));
+        joined.await.unwrap_or_else(|_| Joined::refused(Code::UnknownMemberId, id))
+    }
+
+    pub async fn sync(&self, sync: Sync) -> Synced {
+        let size_bytes: usize = sync.assignments.iter().map(|(_, assignment)| assignment.len()).sum();
+        if self.size_bytes.get() + size_bytes > 2 * LIMIT_BYTES && size_bytes > 0 {
+            return Err(Code::GroupMaxSizeReached);
+        }
+        let (answer, synced) = oneshot::channel();
+        self.change(&sync.group.clone(), |group, now| group.sync(sync, answer, now));
+        synced.await.unwrap_or(Err(Code::UnknownMemberId))
+    }
+
+    pub fn heartbeat(&self, name: &str, member: &Identity, generation: i32) -> Result<(), Code> {
+        let mut live = self.live.borrow_mut();
+        live.get_mut(name).ok_or(Code::UnknownMemberId)?.group.heartbeat(member, generation, Instant::now())
+    }
+
+    pub fn check_commit(&self, name: &str, member: &Identity, generation: i32) -> Result<(), Code> {
+        match self.live.borrow_mut().get_mut(name) {
+            Some(live) => live.group.check_commit(member, generation, Instant::now()),
+            None => Group::default().check_commit(member, generation, Instant::now()),
+        }
+    }
+
+    pub fn leave(&self, name: &str, member: Identity) -> Result<(), Code> {
+        self.change(name, |group, now| group.leave(member, now)).unwrap_or(Err(Code::UnknownMemberId))
+    }
+}
+
+/// Expires one group's members as their time comes, and at last the group.
+async fn keep_time(groups: Weak<Groups>, name: String, changed: Rc<Notify>) {
+    // This task holds the only other reference, so the group is gone once that is the last.
+    let still_there = || groups.upgrade().filter(|_| Rc::strong_count(&changed) > 1);
+    while let Some(deadline) = still_there().and_then(|groups| groups.look(&name, Group::next_deadline)) {
+        if timeout_at(deadline.unwrap_or_else(|| Instant::now() + LINGER), changed.notified()).await.is_ok() {
+            continue;
+        }
+        let Some(groups) = still_there() else { return };
+        if deadline.is_none() && groups.look(&name, Group::is_unused) == Some(true) {
+            groups.remove(&name);
+        } else if let Some(members @ 1..) = groups.change(&name, Group::expire) {
+            tracing::info!(group = name, members, "removed members that fell silent");
+        }
+    }
+}

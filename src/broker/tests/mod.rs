@@ -1,0 +1,1 @@
+//! The broker on the simulated disk.

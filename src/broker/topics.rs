@@ -1,0 +1,258 @@
+//! The topics, and giving the store's partitions to them and taking those back.
+//!
+//! A topic gets only empty partitions, and the catalog's event is the moment of its creation or deletion.
+//! Its partitions are wiped after a deletion, or after the next start if a crash comes between.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::Mutex;
+use uuid::Uuid;
+
+use super::catalog::{Catalog, Event, TopicEntry};
+use super::options::Options;
+use super::settings::{Overrides, Settings};
+use super::topic_partition::TopicPartition;
+use crate::error::{Error, Result};
+use crate::log::Store;
+use crate::wire::kafka::admin::TopicName;
+use crate::wire::kafka::{Code, Refusal};
+
+const NAME_LIMIT_BYTES: usize = 249;
+const CONCURRENT_WIPES: usize = 8;
+
+pub(super) struct Topic {
+    pub entry: TopicEntry,
+    pub settings: Settings,
+    pub partitions: Vec<Rc<TopicPartition>>,
+}
+
+pub(super) struct Topics {
+    store: Store,
+    options: Rc<Options>,
+    catalog: Rc<Catalog>,
+    by_name: RefCell<BTreeMap<String, Rc<Topic>>>,
+    /// The store's empty partitions that no topic has. It is locked during every change to a topic.
+    spare: Mutex<Spare>,
+}
+
+#[derive(Default)]
+struct Spare {
+    partitions: BTreeSet<u32>,
+    /// Above the number of any topic whose records were found without it.
+    least_topic_number: i32,
+}
+
+pub(super) fn check_name(name: &str) -> Result<(), Refusal> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    if (1..=NAME_LIMIT_BYTES).contains(&name.len())
+        && name.bytes().all(is_allowed)
+        && ![".", ".."].contains(&name)
+    {
+        return Ok(());
+    }
+    Err(Code::InvalidTopic
+        .because("a topic's name is 1 to 249 ASCII letters, digits, dots, underscores and hyphens"))
+}
+
+impl Topics {
+    pub async fn open(store: Store, options: Rc<Options>, catalog: Rc<Catalog>) -> Result<Self> {
+        let entries = Vec::from_iter(catalog.state().topics.values().cloned());
+        let topics = Self { store, options, catalog, by_name: RefCell::default(), spare: Mutex::default() };
+        let mut unused = BTreeSet::from_iter(1..topics.store.partition_count());
+        unused.retain(|partition| !topics.catalog.state().unwiped.contains(partition));
+        for entry in entries {
+            let mismatch = |cause| Error::Mismatch { path: topics.store.directory().to_owned(), cause };
+            if let Some(partition) = entry.partitions.iter().find(|partition| !unused.remove(partition)) {
+                return Err(mismatch(format!(
+                    "topic {} has partition {partition}, which is missing or taken",
+                    entry.name
+                )));
+            }
+            let settings =
+                Settings::new(&topics.options, &entry.overrides).map_err(|it| mismatch(it.message))?;
+            topics.install(entry, settings).await?;
+        }
+        let mut spare = topics.spare.lock().await;
+        for partition in unused {
+            let log = topics.store.partition(partition)?;
+            log.assign().await?;
+            let status = log.status().await?;
+            if status.next_id.0 == 0 && status.failure.is_none() {
+                spare.partitions.insert(partition);
+                continue;
+            }
+            tracing::warn!(partition, "a partition has records of no known topic; it is left as it is");
+            if let Ok(Some(last)) = log.read(status.next_id - 1).await {
+                spare.least_topic_number = spare.least_topic_number.max(last.header.saturating_add(1));
+            }
+        }
+        topics.wipe(&mut spare).await;
+        drop(spare);
+        Ok(topics)
+    }
+
+    pub fn all(&self) -> Vec<Rc<Topic>> {
+        self.by_name.borrow().values().cloned().collect()
+    }
+
+    pub fn named(&self, name: &str) -> Result<Rc<Topic>, Refusal> {
+        let unknown = || Code::UnknownTopicOrPartition.because(format_args!("there is no topic {name:?}"));
+        self.by_name.borrow().get(name).cloned().ok_or_else(unknown)
+    }
+
+    pub fn find(&self, name: &TopicName) -> Result<Rc<Topic>, Refusal> {
+        match name {
+            TopicName::Name(name) => self.named(name),
+            TopicName::Id(id) => {
+                let found = self.by_name.borrow().values().find(|topic| topic.entry.id == *id).cloned();
+                found.ok_or_else(|| Code::UnknownTopicId.because("no topic has this id"))
+            }
+        }
+    }
+
+    /// A topic's settings and one of its partitions.
+    pub fn partition(&self, name: &str, index: i32) -> Result<(Settings, Rc<TopicPartition>), Refusal> {
+        let topic = self.named(name)?;
+        let unknown =
+            || Code::UnknownTopicOrPartition.because(format_args!("topic {name} has no partition {index}"));
+        let partition = usize::try_from(index).ok().and_then(|index| topic.partitions.get(index));
+        Ok((topic.settings, partition.ok_or_else(unknown)?.clone()))
+    }
+
+    /// Makes a topic that the catalog has known to requests, in place of its earlier self.
+    async fn install(&self, entry: TopicEntry, settings: Settings) -> Result<Rc<Topic>> {
+        let mut partitions =
+            self.named(&entry.name).map_or_else(|_| Vec::new(), |old| old.partitions.clone());
+        let open = async |(index, &partition): (usize, &u32)| {
+            let log = self.store.partition(partition)?;
+            log.assign().await?;
+            let status = log.status().await?;
+            Ok::<_, Error>(Rc::new(TopicPartition::new(log, (entry.number, index as i32), &status)))
+        };
+        partitions.extend(
+            try_join_all(entry.partitions.iter().enumerate().skip(partitions.len()).map(open)).await?,
+        );
+        let topic = Rc::new(Topic { entry, settings, partitions });
+        self.by_name.borrow_mut().insert(topic.entry.name.clone(), topic.clone());
+        try_join_all(topic.partitions.iter().map(|partition| partition.log.retain(settings.retention)))
+            .await?;
+        Ok(topic)
+    }
+
+    /// Makes `entry` durable with `count` partitions, unless this `is_trial`.
+    async fn save(
+        &self,
+        spare: &mut Spare,
+        mut entry: TopicEntry,
+        count: usize,
+        is_trial: bool,
+    ) -> Result<Rc<Topic>, Refusal> {
+        let (settings, added) =
+            (Settings::new(&self.options, &entry.overrides)?, count - entry.partitions.len());
+        let in_use: usize = self.by_name.borrow().values().map(|topic| topic.partitions.len()).sum();
+        if added > 0 && in_use + added > self.options.max_partitions as usize {
+            let limit = self.options.max_partitions;
+            return Err(Code::PolicyViolation
+                .because(format_args!("the broker has {in_use} partitions, and its limit is {limit}")));
+        }
+        if is_trial {
+            return Ok(Rc::new(Topic { entry, settings, partitions: Vec::new() }));
+        }
+        if spare.partitions.len() < added {
+            let present = self.store.partition_count();
+            let grown = present + (added - spare.partitions.len()) as u32;
+            self.store.grow_to(grown).await?;
+            spare.partitions.extend(present..grown);
+        }
+        entry.partitions.extend(spare.partitions.iter().take(added));
+        // If this fails, the event is absent, or else the catalog takes no further one until a restart.
+        self.catalog.commit(Event::Topic(entry.clone())).await?;
+        entry.partitions.iter().for_each(|partition| _ = spare.partitions.remove(partition));
+        Ok(self.install(entry, settings).await?)
+    }
+
+    pub async fn create(
+        &self,
+        name: &str,
+        count: usize,
+        overrides: Overrides,
+        is_trial: bool,
+    ) -> Result<Rc<Topic>, Refusal> {
+        check_name(name)?;
+        let mut spare = self.spare.lock().await;
+        if self.catalog.state().topics.values().any(|topic| topic.name == name) {
+            return Err(Code::TopicAlreadyExists.because(format_args!("topic {name} already exists")));
+        }
+        let number = self.catalog.state().next_topic_number.max(spare.least_topic_number).max(1);
+        let entry = TopicEntry {
+            name: name.to_owned(),
+            id: Uuid::new_v4(),
+            number,
+            partitions: Vec::new(),
+            overrides,
+        };
+        let topic = self.save(&mut spare, entry, count, is_trial).await?;
+        if !is_trial {
+            tracing::info!(topic = name, partitions = count, "created a topic");
+        }
+        Ok(topic)
+    }
+
+    /// Changes a topic's settings, or adds partitions. `edit` returns how many it is to have.
+    pub async fn change(
+        &self,
+        name: &str,
+        is_trial: bool,
+        edit: impl FnOnce(&mut Overrides, usize) -> Result<usize, Refusal>,
+    ) -> Result<(), Refusal> {
+        let mut spare = self.spare.lock().await;
+        let mut entry = self.named(name)?.entry.clone();
+        let count = edit(&mut entry.overrides, entry.partitions.len())?;
+        self.save(&mut spare, entry, count, is_trial).await.map(drop)
+    }
+
+    pub async fn delete(&self, name: &TopicName) -> Result<Rc<Topic>, Refusal> {
+        let mut spare = self.spare.lock().await;
+        let topic = self.find(name)?;
+        self.catalog.commit(Event::TopicDeleted(topic.entry.number)).await?;
+        self.by_name.borrow_mut().remove(&topic.entry.name);
+        for partition in &topic.partitions {
+            partition.is_deleted.set(true);
+            partition.wake_watchers();
+        }
+        tracing::info!(topic = topic.entry.name, "deleted a topic");
+        self.wipe(&mut spare).await;
+        Ok(topic)
+    }
+
+    /// Empties the partitions of deleted topics. After a failure, the next deletion or start tries again.
+    async fn wipe(&self, spare: &mut Spare) {
+        let unwiped = Vec::from_iter(self.catalog.state().unwiped.iter().copied());
+        if unwiped.is_empty() {
+            return;
+        }
+        let wipe_one = async |partition: u32| {
+            let log = self.store.partition(partition)?;
+            log.unassign_and_delete().await?;
+            log.assign().await
+        };
+        let wiped = async {
+            stream::iter(unwiped.clone())
+                .map(wipe_one)
+                .buffer_unordered(CONCURRENT_WIPES)
+                .try_collect::<()>()
+                .await?;
+            self.catalog.commit(Event::Wiped(unwiped.clone())).await
+        };
+        match wiped.await {
+            Ok(()) => spare.partitions.extend(unwiped),
+            Err(error) => {
+                tracing::warn!(error = error.to_string(), "a deleted topic's space is not free yet")
+            }
+        }
+    }
+}

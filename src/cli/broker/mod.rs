@@ -1,0 +1,77 @@
+//! `galop broker`, and the file commands on a broker's directory.
+
+mod inspect;
+mod read;
+mod serve;
+
+use std::path::Path;
+
+use clap::Args;
+
+pub(super) use self::serve::{BrokerArgs, run};
+use super::args::{AppendArgs, DumpArgs, InspectArgs, ReadArgs, RepairArgs, VerifyArgs};
+use super::failure::{Failure, Outcome};
+use super::kind::Kind;
+use super::log::PartitionLog;
+use super::removal::{PurgeArgs, TruncateArgs};
+use crate::broker::inspector::Inspector;
+
+pub(super) struct BrokerLog;
+
+#[derive(Args)]
+pub(super) struct TopicArg {
+    /// The topic. --partition then counts within it [default for dump: all]
+    #[arg(long, value_name = "NAME", help_heading = "Broker")]
+    topic: Option<String>,
+}
+
+/// Keeps a command that would change records or settings out of a broker's directory.
+pub(super) fn refuse_brokers(directory: &Path) -> Outcome {
+    if !Inspector::is_brokers(directory) {
+        return Ok(());
+    }
+    Err(Failure::Usage(format!(
+        "{} is a broker's; change it through `galop broker`, with a Kafka client",
+        directory.display()
+    )))
+}
+
+impl Kind for BrokerLog {
+    fn recognises(&self, path: &Path) -> bool {
+        Inspector::is_brokers(path)
+    }
+
+    fn append(&self, _: &AppendArgs) -> Outcome {
+        Err(Failure::Usage("a broker takes records only from a Kafka client, through `galop broker`".into()))
+    }
+
+    fn read(&self, args: &ReadArgs) -> Outcome {
+        read::read(args)
+    }
+
+    fn dump(&self, args: &DumpArgs) -> Outcome {
+        read::dump(args)
+    }
+
+    fn inspect(&self, args: &InspectArgs) -> Outcome {
+        inspect::run(args)
+    }
+
+    fn verify(&self, args: &VerifyArgs) -> Outcome {
+        PartitionLog.verify(args)?;
+        // Sound records may still be no catalog.
+        Ok(Inspector::open(&args.path).map(drop)?)
+    }
+
+    fn repair(&self, args: &RepairArgs) -> Outcome {
+        PartitionLog.repair(args)
+    }
+
+    fn purge(&self, args: &PurgeArgs) -> Outcome {
+        PartitionLog.purge(args)
+    }
+
+    fn truncate(&self, args: &TruncateArgs) -> Outcome {
+        PartitionLog.truncate(args)
+    }
+}
