@@ -21,3 +21,13 @@ install_packages() {
         as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}"
     fi
 }
+
+install_promtool() {
+    if ! command -v promtool >/dev/null && [ ! -x target/prometheus/usr/bin/promtool ]; then
+        # Installing the package would start a server, so it is only unpacked.
+        mkdir -p target/prometheus
+        as_root apt-get update -qq
+        (cd target/prometheus && apt-get download -qq prometheus && dpkg-deb -x prometheus_*.deb .)
+    fi
+    PATH=$PATH:$PWD/target/prometheus/usr/bin
+}

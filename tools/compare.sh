@@ -4,11 +4,11 @@
 #   tools/compare.sh DIR [OUT] [--waltz PORT --waltz-key UUID]
 #
 # DIR is on the disk to measure, and needs 12 GiB. Needs RocksDB's library (librocksdb-dev),
-# redis-server and python3.
+# redis-server, nats-server and python3.
 set -euo pipefail
 
 [ $# -ge 1 ] || { echo "usage: $0 DIR [OUT] [--waltz PORT --waltz-key UUID]" >&2; exit 2; }
-for program in redis-server python3; do
+for program in redis-server nats-server python3; do
     command -v "$program" >/dev/null || { echo "$program is not installed" >&2; exit 2; }
 done
 root=$(realpath "$(dirname "$0")/..")
@@ -17,5 +17,6 @@ cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "
 cargo build --release --all-features --manifest-path "$root/tools/compare/Cargo.toml" --target-dir "$root/tools/compare/target"
 "$root/tools/compare/target/release/log" "$1" --out "$out"
 "$root/tools/compare/target/release/node" "$1" --out "$out" --galop "$root/target/release/galop" "${@:3}"
+"$root/tools/compare/target/release/broker" "$1" --out "$out" --galop "$root/target/release/galop"
 "$root/tools/compare/target/release/tables" "$1" | tee "$out/tables.txt"
 "$root/tools/compare/target/release/store" "$1" | tee "$out/store.txt"

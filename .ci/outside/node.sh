@@ -9,12 +9,6 @@ source .ci/lib.sh
 source .ci/zookeeper.sh
 
 install_packages openssl
-if ! command -v promtool >/dev/null && [ ! -x target/prometheus/usr/bin/promtool ]; then
-    # Installing the package would start a server, so it is only unpacked.
-    mkdir -p target/prometheus
-    as_root apt-get update -qq
-    (cd target/prometheus && apt-get download -qq prometheus && dpkg-deb -x prometheus_*.deb .)
-fi
-PATH=$PATH:$PWD/target/prometheus/usr/bin
+install_promtool
 start_zookeeper
 step cargo test --locked --all-features --test node -- --ignored

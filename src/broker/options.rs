@@ -30,6 +30,7 @@ pub struct Options {
     pub(super) auto_create: bool,
     pub(super) default_partitions: u32,
     pub(super) retention: Retention,
+    pub(super) group_delay: Duration,
     pub(super) max_partitions: u32,
     pub(super) max_message_bytes: usize,
     pub(super) max_frame_bytes: usize,
@@ -54,6 +55,7 @@ impl Default for Options {
             auto_create: true,
             default_partitions: 1,
             retention: Retention::new(),
+            group_delay: Duration::from_millis(500),
             max_partitions: 10_000,
             max_message_bytes: 1_048_588,
             max_frame_bytes: 32 << 20,
@@ -138,6 +140,12 @@ impl Options {
         Self { retention, ..self }
     }
 
+    /// How long an empty consumer group waits after each new member for another, before it assigns partitions:
+    /// half a second by default, and a minute at most. It is Kafka's `group.initial.rebalance.delay.ms`.
+    pub fn group_delay(self, delay: Duration) -> Self {
+        Self { group_delay: delay, ..self }
+    }
+
     /// How many partitions all topics may have together: 10,000 by default, and 65,535 at most.
     pub fn max_partitions(self, count: u32) -> Self {
         Self { max_partitions: count, ..self }
@@ -200,6 +208,11 @@ impl Options {
             ("the frame limit in bytes", self.max_frame_bytes, 64 << 10..=256 << 20),
             ("the message limit in bytes", self.max_message_bytes, 1..=i32::MAX as usize),
             ("the memory in bytes", self.memory_bytes, 1 << 20..=u32::MAX as usize),
+            (
+                "the group delay in ms",
+                self.group_delay.as_millis().try_into().unwrap_or(usize::MAX),
+                0..=60_000,
+            ),
             ("the connection limit", self.max_connections, 1..=u32::MAX as usize),
             (
                 "the advertised host's length",

@@ -1,4 +1,4 @@
-//! A topic's settings, under Kafka's names. One that the broker would not honour is refused.
+//! A topic's settings, under Kafka's names. One whose absence a client would notice is refused.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -24,6 +24,23 @@ pub(super) const STRING: i8 = 2;
 pub(super) const INT: i8 = 3;
 const LONG: i8 = 5;
 const LIST: i8 = 7;
+
+/// Numbers that tune Kafka's files, its syncing or its compaction. Tools set them out of habit, so they are
+/// kept and shown, though they have no effect here.
+const MOOT: [&str; 12] = [
+    "delete.retention.ms",
+    "file.delete.delay.ms",
+    "flush.messages",
+    "flush.ms",
+    "index.interval.bytes",
+    "max.compaction.lag.ms",
+    "min.cleanable.dirty.ratio",
+    "min.compaction.lag.ms",
+    "segment.bytes",
+    "segment.index.bytes",
+    "segment.jitter.ms",
+    "segment.ms",
+];
 
 impl Settings {
     /// The broker's defaults with `overrides`.
@@ -62,8 +79,12 @@ impl Settings {
             }
             ("message.timestamp.type", _) => return Err("it is CreateTime or LogAppendTime"),
             ("cleanup.policy", "delete")
-            | ("compression.type", "uncompressed")
-            | ("min.insync.replicas", "1") => {}
+            | ("compression.type", "uncompressed" | "producer")
+            | ("min.insync.replicas", "1")
+            | ("unclean.leader.election.enable", "true" | "false") => {}
+            _ if MOOT.contains(&name) => {
+                value.parse::<f64>().ok().filter(|_| value.len() <= 32).ok_or("it takes a number")?;
+            }
             ("cleanup.policy", _) => return Err("this broker has no compaction"),
             ("compression.type", _) => {
                 return Err("this broker takes every codec, and stores records uncompressed");
@@ -78,12 +99,13 @@ impl Settings {
         Ok(())
     }
 
-    /// Every setting's name, type and value.
-    pub fn describe(&self) -> [(&'static str, i8, String); 7] {
+    /// Every setting's name, type and value, given the `overrides` that these came from.
+    pub fn describe(&self, overrides: &Overrides) -> Vec<(&'static str, i8, String)> {
         let limit = |limit: Option<u128>| {
             limit.map_or("-1".to_owned(), |limit| limit.min(i64::MAX as u128).to_string())
         };
-        [
+        let moot = MOOT.into_iter().filter_map(|name| Some((name, STRING, overrides.get(name)?.clone())));
+        let in_effect = [
             ("cleanup.policy", LIST, "delete".into()),
             ("compression.type", STRING, "uncompressed".into()),
             ("max.message.bytes", INT, self.max_message_bytes.to_string()),
@@ -95,6 +117,7 @@ impl Settings {
             ("min.insync.replicas", INT, "1".into()),
             ("retention.bytes", LONG, limit(self.retention.size_bytes.map(Into::into))),
             ("retention.ms", LONG, limit(self.retention.age.map(|age| age.as_millis()))),
-        ]
+        ];
+        in_effect.into_iter().chain(moot).collect()
     }
 }

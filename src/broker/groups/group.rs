@@ -53,6 +53,8 @@ pub(in crate::broker) struct Applicant {
     pub version: i16,
     pub client_id: String,
     pub host: String,
+    /// How long a group that was empty waits for a further member.
+    pub delay: Duration,
 }
 
 #[derive(Default)]
@@ -65,6 +67,9 @@ pub(in crate::broker) struct Group {
     pub members: BTreeMap<String, Member>,
     /// The ids that were given out and have not joined yet, and when each lapses.
     invited: BTreeMap<String, Instant>,
+    /// While the group is starting, how long it waits for more members. Those that start together then need
+    /// only one rebalance.
+    waits_until: Option<Instant>,
 }
 
 fn milliseconds(count: i32) -> Duration {
@@ -120,7 +125,7 @@ impl Group {
     }
 
     pub(super) fn join(&mut self, applicant: Applicant, answer: oneshot::Sender<Joined>, now: Instant) {
-        let Applicant { join, version, client_id, host } = applicant;
+        let Applicant { join, version, client_id, host, delay } = applicant;
         let refuse = |answer: oneshot::Sender<_>, code, id| drop(answer.send(Joined::refused(code, id)));
         let is_new = join.member.id.is_empty();
         let old_id = if is_new {
@@ -163,6 +168,9 @@ impl Group {
             joining: None,
             syncing: None,
         };
+        if !delay.is_zero() && (self.phase == Phase::Empty || (self.waits_until.is_some() && old.is_none())) {
+            self.waits_until = Some(now + delay);
+        }
         let is_leader = old_id.as_ref() == Some(&self.leader);
         let changes_nothing = old.is_some_and(|old| match self.phase {
             // A static member's new process knows nothing of its assignment, so only its topics count.
@@ -223,12 +231,14 @@ impl Group {
                 let _ = member.syncing.take().map(|waiter| waiter.send(Err(Code::RebalanceInProgress)));
             }
         }
-        if self.members.values().all(|member| member.joining.is_some()) {
+        let waits = self.waits_until.is_some() && !self.members.is_empty();
+        if !waits && self.members.values().all(|member| member.joining.is_some()) {
             self.start_generation(now);
         }
     }
 
     fn start_generation(&mut self, now: Instant) {
+        self.waits_until = None;
         let has_joined = |id: &&String| self.members.get(*id).is_some_and(|member| member.joining.is_some());
         let Some(leader) = [&self.leader].into_iter().chain(self.members.keys()).find(has_joined).cloned()
         else {
@@ -342,7 +352,7 @@ impl Group {
             Phase::Preparing(deadline) | Phase::Completing(deadline) => Some(deadline),
             Phase::Empty | Phase::Stable => None,
         };
-        sessions.chain(self.invited.values().copied()).chain(phase).min()
+        sessions.chain(self.invited.values().copied()).chain(phase).chain(self.waits_until).min()
     }
 
     /// Removes the members whose time is up, and returns how many those were.
@@ -356,9 +366,10 @@ impl Group {
         self.members.retain(|_, member| {
             member.is_waiting() || (member.deadline > now && (!is_late || keeps_place(member)))
         });
+        let has_waited = self.waits_until.take_if(|until| *until <= now).is_some();
         if is_late && matches!(phase, Phase::Preparing(_)) {
             self.start_generation(now);
-        } else if is_late || self.members.len() < before {
+        } else if is_late || has_waited || self.members.len() < before {
             self.rebalance(now);
         }
         before - self.members.len()

@@ -45,7 +45,7 @@ impl Service {
                     value,
                     source: source_of(name, &topic.entry.overrides),
                 };
-                Ok(topic.settings.describe().map(described).into())
+                Ok(topic.settings.describe(&topic.entry.overrides).into_iter().map(described).collect())
             }
             Resource::BROKER if resource.name.is_empty() || resource.name.parse() == Ok(NODE_ID) => {
                 let settings = [

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::NOT_ASKED;
 use super::metadata::write_node;
 use super::operation::{DELETE, DESCRIBE, READ};
 use super::produce::no_transactions;
@@ -36,6 +37,7 @@ impl Service {
             version: header.version,
             client_id: header.client_id.clone(),
             host: client.host.clone(),
+            delay: self.options.group_delay,
         };
         let joined = self.groups.join(applicant).await;
         out.no_throttle(2).code(joined.error.unwrap_or(Code::None)).i32(joined.generation);
@@ -84,7 +86,15 @@ impl Service {
         live.clone().filter(|(_, protocol_type)| !protocol_type.is_empty()).or(saved).or(live)
     }
 
-    pub(super) fn describe_groups(&self, names: Vec<String>, client: &Client, out: &mut Writer) {
+    pub(super) fn describe_groups(
+        &self,
+        names: Vec<String>,
+        wants_operations: bool,
+        client: &Client,
+        out: &mut Writer,
+    ) {
+        let operations =
+            if wants_operations { client.operations(READ | DESCRIBE, DELETE) } else { NOT_ASKED };
         out.no_throttle(1).structs(names, |out, name| {
             let (state, protocol_type) =
                 self.summary(&name).map_or(("Dead", String::new()), |(phase, it)| (phase.name(), it));
@@ -92,7 +102,7 @@ impl Service {
             if self.groups.look(&name, |group| write_members(group, out)).is_none() {
                 out.string("").empty_array();
             }
-            out.since(3, |out| out.i32(client.operations(READ | DESCRIBE, DELETE)))
+            out.since(3, |out| out.i32(operations))
         });
     }
 

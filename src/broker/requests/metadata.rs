@@ -3,7 +3,8 @@
 use std::rc::Rc;
 
 use super::operation::{
-    ALTER, ALTER_CONFIGS, CREATE, DELETE, DESCRIBE, DESCRIBE_CONFIGS, IDEMPOTENT_WRITE, READ, WRITE,
+    ALTER, ALTER_CONFIGS, CLUSTER_ACTION, CREATE, DELETE, DESCRIBE, DESCRIBE_CONFIGS, IDEMPOTENT_WRITE, READ,
+    WRITE,
 };
 use super::{LEADER_EPOCH, NODE_ID, NOT_ASKED};
 use crate::broker::access::Client;
@@ -27,7 +28,10 @@ pub(super) fn write_node<'a>(client: &Client, out: &'a mut Writer) -> &'a mut Wr
 }
 
 fn cluster_operations(client: &Client) -> i32 {
-    client.operations(DESCRIBE | DESCRIBE_CONFIGS, CREATE | IDEMPOTENT_WRITE)
+    client.operations(
+        DESCRIBE | DESCRIBE_CONFIGS,
+        CREATE | ALTER | ALTER_CONFIGS | CLUSTER_ACTION | IDEMPOTENT_WRITE,
+    )
 }
 
 impl Service {
@@ -89,13 +93,13 @@ impl Service {
         }
     }
 
-    pub(super) fn describe_cluster(&self, client: &Client, out: &mut Writer) {
+    pub(super) fn describe_cluster(&self, wants_operations: bool, client: &Client, out: &mut Writer) {
         const BROKERS: i8 = 1;
         out.no_throttle(0).code(Code::None).nullable_string(None).since(1, |out| out.i8(BROKERS));
         out.string(&self.cluster_id())
             .i32(NODE_ID)
             .structs([()], |out, ()| write_node(client, out).nullable_string(None));
-        out.i32(cluster_operations(client));
+        out.i32(if wants_operations { cluster_operations(client) } else { NOT_ASKED });
     }
 }
 

@@ -33,6 +33,7 @@ mod operation {
     pub const DELETE: i32 = 1 << 6;
     pub const ALTER: i32 = 1 << 7;
     pub const DESCRIBE: i32 = 1 << 8;
+    pub const CLUSTER_ACTION: i32 = 1 << 9;
     pub const DESCRIBE_CONFIGS: i32 = 1 << 10;
     pub const ALTER_CONFIGS: i32 = 1 << 11;
     pub const IDEMPOTENT_WRITE: i32 = 1 << 12;
@@ -69,7 +70,9 @@ impl Service {
             Request::OffsetForLeaderEpoch(topics) => self.end_offsets(topics, out),
             Request::InitProducerId(is_transactional) => produce::new_producer(is_transactional, client, out),
             Request::Metadata(request) => self.metadata(request, client, out).await,
-            Request::DescribeCluster => self.describe_cluster(client, out),
+            Request::DescribeCluster(wants_operations) => {
+                self.describe_cluster(wants_operations, client, out)
+            }
             Request::CreateTopics(request) => self.create_topics(request, client, out).await,
             Request::DeleteTopics(names) => self.delete_topics(names, client, out).await,
             Request::CreatePartitions(request) => self.create_partitions(request, client, out).await,
@@ -86,7 +89,9 @@ impl Service {
                     .code(self.groups.heartbeat(&group, &member, generation).err().unwrap_or(Code::None));
             }
             Request::LeaveGroup { group, members } => self.leave_group(&group, members, out),
-            Request::DescribeGroups(names) => self.describe_groups(names, client, out),
+            Request::DescribeGroups { names, wants_operations } => {
+                self.describe_groups(names, wants_operations, client, out)
+            }
             Request::ListGroups { states, kinds } => self.list_groups(&states, &kinds, out),
             Request::DeleteGroups(names) => self.delete_groups(names, client, out).await,
             Request::OffsetCommit(commit) => self.commit_positions(commit, out).await,

@@ -75,7 +75,7 @@ impl Service {
             out.string(name).since(7, |out| out.uuid(id.unwrap_or_default())).code_of(&outcome);
             out.since(1, |out| out.message_of(&outcome)).since(5, |out| match &outcome {
                 Ok((topic, count)) => out.i32(*count as i32).i16(1).structs(
-                    topic.settings.describe(),
+                    topic.settings.describe(&topic.entry.overrides),
                     |out, (name, _, value)| {
                         out.string(name)
                             .string(&value)

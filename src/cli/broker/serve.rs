@@ -48,6 +48,9 @@ pub(in crate::cli) struct BrokerArgs {
     /// How many partitions a topic gets unless its creator says
     #[arg(long, value_name = "N", default_value_t = 1)]
     default_partitions: u32,
+    /// How long an empty consumer group waits after each new member for another
+    #[arg(long, value_name = "MS", default_value_t = 500)]
+    group_delay_ms: u64,
     #[command(flatten)]
     keep: KeepArgs,
     #[command(flatten)]
@@ -147,6 +150,7 @@ impl BrokerArgs {
             .listen(self.listen)
             .auto_create(!self.no_auto_create)
             .default_partitions(self.default_partitions)
+            .group_delay(Duration::from_millis(self.group_delay_ms))
             .retention(self.keep.over(Retention::new()))
             .max_message_bytes(limits.max_message_size as usize)
             .max_frame_bytes(limits.max_frame_size as usize)

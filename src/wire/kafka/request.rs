@@ -32,7 +32,8 @@ pub(crate) enum Request {
     InitProducerId(bool),
 
     Metadata(Metadata),
-    DescribeCluster,
+    /// With whether it asks what the client may do.
+    DescribeCluster(bool),
     CreateTopics(CreateTopics),
     DeleteTopics(Vec<TopicName>),
     CreatePartitions(CreatePartitions),
@@ -62,7 +63,10 @@ pub(crate) enum Request {
         group: String,
         topics: ByTopic<i32>,
     },
-    DescribeGroups(Vec<String>),
+    DescribeGroups {
+        names: Vec<String>,
+        wants_operations: bool,
+    },
     ListGroups {
         states: Vec<String>,
         kinds: Vec<String>,
@@ -138,7 +142,7 @@ impl Request {
             }
             Api::InitProducerId => Self::InitProducerId(input.nullable_string()?.is_some()),
             Api::Metadata => Self::Metadata(Metadata::decode(input)?),
-            Api::DescribeCluster => Self::DescribeCluster,
+            Api::DescribeCluster => Self::DescribeCluster(input.bool()?),
             Api::CreateTopics => Self::CreateTopics(CreateTopics::decode(input)?),
             Api::DeleteTopics => Self::DeleteTopics(TopicName::decode_deletions(input)?),
             Api::CreatePartitions => Self::CreatePartitions(CreatePartitions::decode(input)?),
@@ -169,7 +173,10 @@ impl Request {
             Api::OffsetDelete => {
                 Self::OffsetDelete { group: input.string()?, topics: input.by_topic(Reader::i32)? }
             }
-            Api::DescribeGroups => Self::DescribeGroups(input.array(Reader::string)?),
+            Api::DescribeGroups => Self::DescribeGroups {
+                names: input.array(Reader::string)?,
+                wants_operations: input.since(3, Reader::bool)?.unwrap_or(false),
+            },
             Api::ListGroups => {
                 let mut filter =
                     |first| Ok(input.since(first, |input| input.array(Reader::string))?.unwrap_or_default());

@@ -4,6 +4,7 @@ use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
 use crate::Result;
+use crate::report::Table;
 use crate::stats::{Spread, quantile};
 
 /// One contender's turn.
@@ -124,4 +125,19 @@ pub fn each_on_a_thread<W: Send>(
             .collect::<Result<Vec<_>>>()
     })?;
     Ok(Round::since(*start.get().ok_or("no writer ran")?, writers))
+}
+
+/// Each contender's median latency, beside that of the first.
+pub fn over_floor(contenders: &[Contender]) -> Table {
+    let mut table = Table::default();
+    for contender in contenders {
+        table.add(
+            &contender.name,
+            [
+                ("median µs", Spread::of(&contender.quantiles(0.5, 1))),
+                ("/ floor", contender.quantile_ratio(&contenders[0], 0.5, 1)),
+            ],
+        );
+    }
+    table
 }

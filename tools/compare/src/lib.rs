@@ -6,6 +6,8 @@
 pub mod contender;
 pub mod cpus;
 pub mod floor;
+pub mod process;
+pub mod python;
 pub mod report;
 pub mod stats;
 

@@ -2,18 +2,15 @@
 
 use std::path::Path;
 use std::rc::Rc;
-use std::time::Duration;
 
 use galop_compare::Result;
 use galop_compare::report::Table;
-use galop_compare::stats::Spread;
 use tokio::task::{JoinSet, LocalSet};
 
 use crate::latency::Target;
 use crate::served::Node;
 
 const PARTITIONS: u32 = 64;
-const IDLE: Duration = Duration::from_secs(5);
 
 /// Every partition has a connection with one batch of 100 in flight, as from a Waltz server.
 pub async fn run(galop: &Path, directory: &Path) -> Result<Table> {
@@ -37,17 +34,7 @@ pub async fn run(galop: &Path, directory: &Path) -> Result<Table> {
         }
         tasks.run_until(writers.join_all()).await.into_iter().collect::<Result<()>>()?;
         written = batches;
-
-        // Spare threads end after ten seconds, and would take their time out of the sum.
-        tokio::time::sleep(Duration::from_secs(11)).await;
-        let before = node.cpu_microseconds()?;
-        tokio::time::sleep(IDLE).await;
-        let idle = (node.cpu_microseconds()? - before) / IDLE.as_secs_f64();
-        let cells = [
-            ("peak MiB", Spread::of(&[node.peak_mebibytes()?])),
-            ("idle CPU, µs per second", Spread::of(&[idle])),
-        ];
-        table.add(format!("after {} records", PARTITIONS * batches * 100), cells);
+        table.add(format!("after {} records", PARTITIONS * batches * 100), node.process.footprint()?);
     }
     Ok(table)
 }

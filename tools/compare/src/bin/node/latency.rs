@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use galop::client::{Client, Session};
 use galop::{Bytes, SessionId, TransactionId};
-use galop_compare::contender::{Contender, Round, on_threads, take_turns, timed};
+use galop_compare::contender::{Contender, Round, on_threads, over_floor, take_turns, timed};
 use galop_compare::floor::Floor;
 use galop_compare::report::Table;
 use galop_compare::stats::Spread;
@@ -97,20 +97,6 @@ pub fn appends(runtime: &Runtime, targets: &[Target], directory: &Path, duration
 }
 
 /// The contenders' medians, of which the first is the floor's.
-pub fn over_floor(contenders: &[Contender]) -> Table {
-    let mut table = Table::default();
-    for contender in contenders {
-        table.add(
-            &contender.name,
-            [
-                ("median µs", Spread::of(&contender.quantiles(0.5, 1))),
-                ("/ floor", contender.quantile_ratio(&contenders[0], 0.5, 1)),
-            ],
-        );
-    }
-    table
-}
-
 pub fn catch_up(runtime: &Runtime, targets: &[Target], duration: Duration) -> Result<Table> {
     let mut contenders = Vec::new();
     for target in targets {

@@ -1,0 +1,9 @@
+//! `galop broker` on loopback, through a socket of the test's own. Real clients are in `tests/kafka/`.
+#![cfg(feature = "cli")]
+
+#[path = "../common/mod.rs"]
+mod common;
+mod limits;
+mod served;
+mod starting;
+mod tools;
