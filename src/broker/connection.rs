@@ -131,6 +131,7 @@ impl Connection {
             }
             if is_large || count == REQUESTS_PER_TURN {
                 yield_to_tasks().await;
+                poll_fn(|context| Poll::Ready(self.poll_output(context))).await?;
             }
         }
         Ok(())
@@ -242,8 +243,11 @@ impl Connection {
     async fn next_frame(&mut self, limit_bytes: usize) -> io::Result<(Bytes, Share)> {
         poll_fn(|context| {
             loop {
-                self.poll_output(context)?;
-                if self.in_flight.len() >= REQUESTS_IN_FLIGHT || self.link.output.len() >= UNSENT_BYTES {
+                // While requests are at hand, replies gather until the end of the turn and share a write.
+                if self.is_backed_up() || !self.has_small_frame() {
+                    self.poll_output(context)?;
+                }
+                if self.is_backed_up() {
                     // A client that does not read its replies must not sit on the budget meanwhile.
                     self.admission.stop_waiting();
                     self.admission.check_stall(context, &self.budget)?;
@@ -268,6 +272,15 @@ impl Connection {
             }
         })
         .await
+    }
+
+    fn is_backed_up(&self) -> bool {
+        self.in_flight.len() >= REQUESTS_IN_FLIGHT || self.link.output.len() >= UNSENT_BYTES
+    }
+
+    /// Whether a whole frame has arrived that is too small to wait for the budget.
+    fn has_small_frame(&self) -> bool {
+        matches!(self.frame_bytes(READ_AHEAD_BYTES), Ok(Some(size_bytes)) if self.link.input().len() >= LENGTH_BYTES + size_bytes)
     }
 
     /// The length of the next frame, if that has arrived.

@@ -183,7 +183,7 @@ async fn open(disk: &Disk, store: Store, options: Options) -> Result<Rc<Service>
     let (disk, marker) =
         (enter(disk, store.directory(), Kind::Partitions).await?, store.directory().join(BROKER_FILE));
     let is_marked = disk.stat(&marker).await?.is_some();
-    let service = Service::open(store, options, is_marked).await?;
+    let service = Service::open(disk.clone(), store, options, is_marked).await?;
     if !is_marked {
         disk.replace(&marker, "".into()).await?;
     }
@@ -214,7 +214,10 @@ async fn run(disk: Disk, (store, options): (Store, Options), mut inputs: Inputs,
         }
         while expiry.poll_tick(context).is_ready() {
             let service = service.clone();
-            spawn_local(async move { service.expire_offsets(now_ms()).await });
+            spawn_local(async move {
+                service.expire_offsets(now_ms()).await;
+                service.reserve.refill().await;
+            });
         }
         stop.as_mut().poll(context)
     })

@@ -44,6 +44,10 @@ impl Inspector {
                 .flat_map(|topic| &topic.partitions)
                 .all(|&it| (it as usize) < log.partitions().len());
             let log = if is_whole { log } else { log::Inspector::open(directory)? };
+            // A backup lacks those that were added after it had begun.
+            for topic in catalog.topics.values_mut() {
+                topic.partitions.retain(|&it| (it as usize) < log.partitions().len());
+            }
             Ok(Self { directory: directory.to_owned(), log, catalog })
         };
         (1..ATTEMPTS)

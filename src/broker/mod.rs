@@ -31,7 +31,9 @@ mod memory;
 mod monitor;
 mod options;
 mod producers;
+mod reconcile;
 mod requests;
+mod reserve;
 mod service;
 mod settings;
 #[cfg(test)]

@@ -8,8 +8,10 @@ use super::catalog::{Catalog, Event};
 use super::groups::Groups;
 use super::memory::Pool;
 use super::options::Options;
+use super::reconcile;
+use super::reserve::Reserve;
 use super::topics::Topics;
-use crate::disk::milliseconds;
+use crate::disk::{Disk, milliseconds};
 use crate::error::{Error, Result};
 use crate::log::{Retention, Store};
 use crate::wire::kafka::Api;
@@ -23,6 +25,7 @@ pub(super) struct Service {
     pub catalog: Rc<Catalog>,
     pub topics: Topics,
     pub groups: Rc<Groups>,
+    pub reserve: Reserve,
     /// For records from their unpacking until they are durable. It is a quarter of the broker's memory.
     pub unpacked: Rc<Pool>,
     /// For replies until they are sent. It is another quarter, and the rest is for requests as they arrive.
@@ -37,7 +40,7 @@ pub(super) fn now_ms() -> i64 {
 
 impl Service {
     /// `is_marked` says whether the directory is known to be a broker's.
-    pub async fn open(store: Store, options: Options, is_marked: bool) -> Result<Rc<Self>> {
+    pub async fn open(disk: Disk, store: Store, options: Options, is_marked: bool) -> Result<Rc<Self>> {
         let log = store.partition(0)?;
         let status = log.status().await?;
         if !is_marked
@@ -55,8 +58,14 @@ impl Service {
             store.set_retention(Retention::new()).await?;
         }
         let (options, quarter_bytes) = (Rc::new(options.clone()), options.memory_bytes / 4);
+        reconcile::topics(&store, &catalog).await?;
+        let topics = Topics::open(store.clone(), options.clone(), catalog.clone()).await?;
+        reconcile::positions(&topics, &catalog).await?;
+        let reserve = Reserve::new(disk, store.directory());
+        reserve.refill().await;
         Ok(Rc::new(Self {
-            topics: Topics::open(store.clone(), options.clone(), catalog.clone()).await?,
+            topics,
+            reserve,
             groups: Groups::new(catalog.clone()),
             unpacked: Pool::new(quarter_bytes),
             replies: Pool::new(quarter_bytes),

@@ -141,6 +141,18 @@ impl TopicPartition {
         })
     }
 
+    /// Reads up to `limit_bytes` of `offsets`. It stops before any damage, and fails only if the first record has it.
+    pub async fn read_sound(&self, offsets: Range<u64>, limit_bytes: usize) -> Result<Vec<Record>, Error> {
+        let from = offsets.start;
+        let up_to =
+            async |end| self.log.read_batch(TransactionId(from)..TransactionId(end), limit_bytes).await;
+        match up_to(offsets.end).await {
+            Err(Error::Damaged(damage)) if damage.id > Some(from) => up_to(damage.id.unwrap_or(from)).await,
+            Err(Error::Gap { first, .. }) if first > from => up_to(first).await,
+            records => records,
+        }
+    }
+
     /// Readies the partition for [`stage`](Self::stage), if it is not ready. Returns whether it had to wait.
     pub async fn prepare(&self, catalog: &Catalog, now_ms: i64) -> Result<bool, Refusal> {
         if self.end.borrow().is_some() {
@@ -176,14 +188,19 @@ impl TopicPartition {
         };
         let mut from = saved.offset.min(kept.end.saturating_sub(1)).max(kept.start);
         while from < kept.end {
-            let records =
-                match self.log.read_batch(TransactionId(from)..TransactionId(kept.end), SCAN_BYTES).await {
-                    Err(Error::Purged { first, .. }) => {
-                        from = first.0;
-                        continue;
-                    }
-                    records => records?,
-                };
+            let records = match self.read_sound(from..kept.end, SCAN_BYTES).await {
+                Ok(records) => records,
+                Err(error) => {
+                    // Damage to an old record must not keep new ones out.
+                    from = match error {
+                        Error::Purged { first, .. } => first.0,
+                        Error::Gap { last, .. } => last.max(from) + 1,
+                        Error::Damaged(_) => from + 1,
+                        error => return Err(error.into()),
+                    };
+                    continue;
+                }
+            };
             from = records.last().map_or(kept.end, |last| last.id.0 + 1);
             for record in records {
                 if let Some((producer, starts_batch)) =

@@ -36,14 +36,7 @@ pub(super) struct Topics {
     catalog: Rc<Catalog>,
     by_name: RefCell<BTreeMap<String, Rc<Topic>>>,
     /// The store's empty partitions that no topic has. It is locked during every change to a topic.
-    spare: Mutex<Spare>,
-}
-
-#[derive(Default)]
-struct Spare {
-    partitions: BTreeSet<u32>,
-    /// Above the number of any topic whose records were found without it.
-    least_topic_number: i32,
+    spare: Mutex<BTreeSet<u32>>,
 }
 
 pub(super) fn check_name(name: &str) -> Result<(), Refusal> {
@@ -82,12 +75,12 @@ impl Topics {
             log.assign().await?;
             let status = log.status().await?;
             if status.next_id.0 == 0 && status.failure.is_none() {
-                spare.partitions.insert(partition);
-                continue;
-            }
-            tracing::warn!(partition, "a partition has records of no known topic; it is left as it is");
-            if let Ok(Some(last)) = log.read(status.next_id - 1).await {
-                spare.least_topic_number = spare.least_topic_number.max(last.header.saturating_add(1));
+                spare.insert(partition);
+            } else {
+                tracing::warn!(
+                    partition,
+                    "a partition has no readable record of any topic; it is left as it is"
+                );
             }
         }
         topics.wipe(&mut spare).await;
@@ -146,7 +139,7 @@ impl Topics {
     /// Makes `entry` durable with `count` partitions, unless this `is_trial`.
     async fn save(
         &self,
-        spare: &mut Spare,
+        spare: &mut BTreeSet<u32>,
         mut entry: TopicEntry,
         count: usize,
         is_trial: bool,
@@ -162,16 +155,16 @@ impl Topics {
         if is_trial {
             return Ok(Rc::new(Topic { entry, settings, partitions: Vec::new() }));
         }
-        if spare.partitions.len() < added {
+        if spare.len() < added {
             let present = self.store.partition_count();
-            let grown = present + (added - spare.partitions.len()) as u32;
+            let grown = present + (added - spare.len()) as u32;
             self.store.grow_to(grown).await?;
-            spare.partitions.extend(present..grown);
+            spare.extend(present..grown);
         }
-        entry.partitions.extend(spare.partitions.iter().take(added));
+        entry.partitions.extend(spare.iter().take(added));
         // If this fails, the event is absent, or else the catalog takes no further one until a restart.
         self.catalog.commit(Event::Topic(entry.clone())).await?;
-        entry.partitions.iter().for_each(|partition| _ = spare.partitions.remove(partition));
+        entry.partitions.iter().for_each(|partition| _ = spare.remove(partition));
         Ok(self.install(entry, settings).await?)
     }
 
@@ -187,7 +180,7 @@ impl Topics {
         if self.catalog.state().topics.values().any(|topic| topic.name == name) {
             return Err(Code::TopicAlreadyExists.because(format_args!("topic {name} already exists")));
         }
-        let number = self.catalog.state().next_topic_number.max(spare.least_topic_number).max(1);
+        let number = self.catalog.state().next_topic_number.max(1);
         let entry = TopicEntry {
             name: name.to_owned(),
             id: Uuid::new_v4(),
@@ -230,7 +223,7 @@ impl Topics {
     }
 
     /// Empties the partitions of deleted topics. After a failure, the next deletion or start tries again.
-    async fn wipe(&self, spare: &mut Spare) {
+    async fn wipe(&self, spare: &mut BTreeSet<u32>) {
         let unwiped = Vec::from_iter(self.catalog.state().unwiped.iter().copied());
         if unwiped.is_empty() {
             return;
@@ -249,7 +242,7 @@ impl Topics {
             self.catalog.commit(Event::Wiped(unwiped.clone())).await
         };
         match wiped.await {
-            Ok(()) => spare.partitions.extend(unwiped),
+            Ok(()) => spare.extend(unwiped),
             Err(error) => {
                 tracing::warn!(error = error.to_string(), "a deleted topic's space is not free yet")
             }

@@ -79,6 +79,7 @@ impl Event {
                         .i64(position.offset)
                         .i32(position.leader_epoch)
                         .string(&position.metadata)
+                        .bool(position.was_reached)
                 })
             }
             Self::Forgotten { group, places: None } => out.i8(6).string(group).null_array(),
@@ -113,7 +114,15 @@ impl Event {
                 time_ms: input.i64()?,
                 positions: input.array(|input| {
                     let (place, offset, leader_epoch) = (place(input)?, input.i64()?, input.i32()?);
-                    Ok((place, Position { offset, leader_epoch, metadata: input.string()? }))
+                    Ok((
+                        place,
+                        Position {
+                            offset,
+                            leader_epoch,
+                            metadata: input.string()?,
+                            was_reached: input.bool()?,
+                        },
+                    ))
                 })?,
             },
             6 => Self::Forgotten { group: input.string()?, places: input.nullable_array(place)? },

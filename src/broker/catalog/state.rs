@@ -65,6 +65,7 @@ impl State {
             }
             Event::Topic(topic) => {
                 self.next_topic_number = self.next_topic_number.max(topic.number.saturating_add(1));
+                topic.partitions.iter().for_each(|partition| _ = self.unwiped.remove(partition));
                 self.topics.insert(topic.number, topic);
             }
             Event::TopicDeleted(number) => {

@@ -93,7 +93,9 @@ impl Service {
                 edits.into_iter().try_for_each(|edit| apply(edit, overrides)).map(|()| count)
             };
             let outcome = match resource.kind {
-                Resource::TOPIC => self.topics.change(&resource.name, request.is_trial, change).await,
+                Resource::TOPIC => {
+                    self.reserve.lend_to(self.topics.change(&resource.name, request.is_trial, change)).await
+                }
                 _ => Err(Code::InvalidRequest
                     .because("only a topic's settings can be changed; the broker's are its flags")),
             };

@@ -173,14 +173,7 @@ async fn read(
     if from == end || (limit_bytes == 0 && !needs_one) {
         return Ok(Vec::new());
     }
-    let up_to =
-        async |end| partition.log.read_batch(TransactionId(from)..TransactionId(end), limit_bytes).await;
-    let records = match up_to(end).await {
-        // The consumer gets the sound records first, and the error only when it comes to the damage.
-        Err(Error::Damaged(damage)) if damage.id > Some(from) => up_to(damage.id.unwrap_or(from)).await,
-        Err(Error::Gap { first, .. }) if first > from => up_to(first).await,
-        records => records,
-    };
+    let records = partition.read_sound(from..end, limit_bytes).await;
     partition.check_exists()?;
     records.map_err(|error| match error {
         Error::Purged { first, .. } => {

@@ -119,7 +119,11 @@ impl Service {
                 if offset == LATEST { Some(end) } else { u64::try_from(offset).ok().filter(|&it| it <= end) };
             let first = first
                 .ok_or_else(|| Code::OffsetOutOfRange.because(format_args!("the partition ends at {end}")))?;
-            let first = partition.log.purge_and_seal(TransactionId(first)).await?.0;
+            let purged = async {
+                partition.check_exists()?;
+                Ok::<_, Refusal>(partition.log.purge_and_seal(TransactionId(first)).await?.0)
+            };
+            let first = self.reserve.lend_to(purged).await?;
             partition.start_offset.set(partition.start_offset.get().max(first));
             Ok::<_, Refusal>(first as i64)
         };

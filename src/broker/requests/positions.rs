@@ -38,9 +38,11 @@ impl Service {
         let (allowed, mut positions) =
             (self.groups.check_commit(&group, &member, generation), BTreeMap::new());
         let mut room_bytes = LIMIT_BYTES.saturating_sub(self.catalog.state().group_bytes + group.len());
-        let mut accept = |topic: &str, index: i32, position: Position| {
+        let mut accept = |topic: &str, index: i32, mut position: Position| {
             allowed?;
-            let place = self.topics.partition(topic, index).map_err(|refusal| refusal.code)?.1.place;
+            let (_, partition) = self.topics.partition(topic, index).map_err(|refusal| refusal.code)?;
+            let place = partition.place;
+            position.was_reached = position.offset <= partition.high_watermark.get() as i64;
             if position.metadata.len() > METADATA_LIMIT_BYTES {
                 return Err(Code::OffsetMetadataTooLarge);
             }

@@ -100,6 +100,7 @@ impl Service {
                 "the batch has {size_bytes} bytes, and max.message.bytes is {limit_bytes}"
             )));
         }
+        self.reserve.wait_for_loan().await;
         // Both must hold with no wait between them and the staging.
         let prepared = loop {
             self.unpacked.room().await;

@@ -94,7 +94,7 @@ impl Service {
         for name in &names {
             let deleted = async {
                 client.check_writer(Code::TopicAuthorizationFailed)?;
-                self.topics.delete(name).await
+                self.reserve.lend_to(self.topics.delete(name)).await
             };
             results.push((name, deleted.await));
         }

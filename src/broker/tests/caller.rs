@@ -135,6 +135,13 @@ impl Caller {
         outcome(skip_topic(&mut reply.await)).map(drop)
     }
 
+    pub async fn delete_records(&self, of: (&str, i32)) -> Answer<()> {
+        let mut reply = self.call(Api::DeleteRecords, 0, |out| place(out, of).i64(-1).i32(0)).await;
+        reply.i32().unwrap();
+        skip_place(&mut reply).i64().unwrap();
+        outcome(&mut reply).map(drop)
+    }
+
     /// It is 0 if there is no such topic.
     pub fn partition_count(&self, topic: &str) -> i32 {
         self.0.topics.named(topic).map_or(0, |topic| topic.partitions.len() as i32)

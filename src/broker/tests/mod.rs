@@ -3,6 +3,7 @@
 
 mod caller;
 mod crashes;
+mod mending;
 mod state;
 mod world;
 
@@ -16,12 +17,14 @@ use crate::runtime::Engine;
 use crate::runtime::sim::simulate;
 use crate::{Result, Uuid, log};
 
-async fn open(engine: Engine) -> Result<Rc<Service>> {
+const DIRECTORY: &str = "/data/broker";
+
+async fn open(sim: &SimDisk, engine: Engine) -> Result<Rc<Service>> {
     let options = log::Options::new().key(Uuid::from_u128(7)).segment_bytes(6000).engine(engine);
-    Service::open(options.open("/data/broker").await?, Options::new(), true).await
+    Service::open(sim.disk(), options.open(DIRECTORY).await?, Options::new(), true).await
 }
 
 /// One life of a broker, which ends in a crash.
 fn live<T>(sim: &SimDisk, work: impl AsyncFnOnce(Caller) -> T) -> T {
-    simulate(sim, async |engine| work(Caller(open(engine).await.unwrap())).await)
+    simulate(sim, async |engine| work(Caller(open(sim, engine).await.unwrap())).await)
 }

@@ -198,8 +198,9 @@ impl World {
 
     /// Starts the broker, and checks what it has kept.
     async fn start(&mut self, engine: Engine) -> Option<Caller> {
-        let caller =
-            Caller(super::open(engine).await.inspect_err(|error| seeds::excuse(&self.sim, error)).ok()?);
+        let caller = Caller(
+            super::open(&self.sim, engine).await.inspect_err(|error| seeds::excuse(&self.sim, error)).ok()?,
+        );
         if caller.partition_count(LASTING) == 0 {
             assert!(
                 self.writers.iter().all(|it| it.unanswered.is_empty() && it.acknowledged.is_empty()),
@@ -262,6 +263,10 @@ impl World {
             assert_eq!(stored.len(), count, "a retry was stored twice");
         }
         let state = caller.0.catalog.state().clone();
+        assert!(
+            state.topics.values().all(|it| [LASTING, PASSING].contains(&&*it.name)),
+            "a deleted topic is back"
+        );
         assert!(state.unwiped.is_empty(), "a deleted topic still takes space");
         caller.0.store.close().await.unwrap();
     }
