@@ -102,7 +102,12 @@ impl Segment {
     pub fn extend(&self, offsets: impl ExactSizeIterator<Item = u64>, end_offset: u64) {
         self.end_id.set(self.end_id.get() + offsets.len() as u64);
         self.end_offset.set(end_offset);
-        self.index.borrow_mut().recent.extend(offsets);
+        let recent = &mut self.index.borrow_mut().recent;
+        // A store may have thousands of these lists, so they grow by a quarter instead of doubling.
+        if recent.capacity() - recent.len() < offsets.len() {
+            recent.reserve_exact(offsets.len().max(recent.len() / 4));
+        }
+        recent.extend(offsets);
     }
 
     /// The id after the last one that has an entry.
@@ -218,7 +223,7 @@ impl Segment {
             index.recent.drain(..count);
             left -= count;
         }
-        self.index.borrow_mut().recent.shrink_to(2048);
+        self.index.borrow_mut().recent.shrink_to_fit();
         Ok(())
     }
 

@@ -81,3 +81,16 @@ def test_kcat_resumes_from_its_groups_offsets_after_a_kill(broker):
     assert json.loads(galop("inspect", broker.directory, "--json"))["groups"][0]["offsets"][0]["lag"] == 1
     broker.start()
     assert broker.kcat(*consume).stdout == b"three\n"
+
+
+def test_a_member_commits_after_a_kill_without_joining_again(broker):
+    broker.produce("jobs", [b"one", b"two"])
+    settings = {"group.id": "workers", "auto.offset.reset": "earliest", "enable.auto.commit": False}
+    consumer = confluent.Consumer(broker.settings(settings))
+    consumer.subscribe(["jobs"])
+    message, member = consumer.poll(PATIENCE), consumer.memberid()
+    broker.kill()
+    broker.start()
+    assert [it.offset for it in consumer.commit(message, asynchronous=False)] == [1]
+    assert (consumer.poll(PATIENCE).value(), consumer.memberid()) == (b"two", member)
+    consumer.close()

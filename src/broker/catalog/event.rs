@@ -55,6 +55,8 @@ pub(in crate::broker) enum Event {
         places: Option<Vec<Place>>,
     },
     Producers(Place, Snapshot),
+    /// A group and its encoded members. With no bytes, it has none.
+    Members(String, Bytes),
 }
 
 impl Event {
@@ -89,6 +91,7 @@ impl Event {
             Self::Producers((topic, index), Snapshot { offset, producers }) => {
                 producers.encode(out.i8(7).i32(*topic).i32(*index).i64(*offset as i64))
             }
+            Self::Members(group, members) => out.i8(8).string(group).bytes(members),
         };
         out.bytes.into()
     }
@@ -130,6 +133,7 @@ impl Event {
                 place(input)?,
                 Snapshot { offset: input.i64()? as u64, producers: Producers::decode(input)? },
             ),
+            8 => Self::Members(input.string()?, input.bytes()?),
             _ => return Err(Malformed("it is of an unknown kind")),
         };
         if input.rest().is_empty() { Ok(event) } else { Err(Malformed("it has unknown fields")) }

@@ -29,7 +29,7 @@ const EVENTS_PER_BATCH: usize = 256;
 
 pub(super) struct Catalog {
     state: Rc<RefCell<State>>,
-    /// Each connection waits for its event before it sends another, which bounds this queue.
+    /// Each request waits for its event, or adds a small one after others that it waited for. That bounds this queue.
     queue: mpsc::UnboundedSender<(Event, Reply<()>)>,
 }
 

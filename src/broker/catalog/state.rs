@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use bytes::Bytes;
+
 use super::event::{Event, Place, Snapshot, TopicEntry};
 use crate::error::{Error, Result};
 use crate::ids::RequestId;
@@ -26,6 +28,8 @@ pub(crate) struct State {
     /// About what the groups take in memory.
     pub group_bytes: usize,
     pub(in crate::broker) snapshots: BTreeMap<Place, Snapshot>,
+    /// The encoded members of each group that has any.
+    pub(in crate::broker) memberships: BTreeMap<String, Bytes>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -105,6 +109,8 @@ impl State {
                 self.snapshots.insert(place, snapshot);
             }
             Event::Producers(..) => {}
+            Event::Members(group, members) if members.is_empty() => _ = self.memberships.remove(&group),
+            Event::Members(group, members) => _ = self.memberships.insert(group, members),
         }
     }
 
@@ -133,5 +139,8 @@ impl State {
             .chain(self.topics.values().cloned().map(Event::Topic))
             .chain(self.groups.iter().map(committed))
             .chain(self.snapshots.iter().map(|(&place, snapshot)| Event::Producers(place, snapshot.clone())))
+            .chain(
+                self.memberships.clone().into_iter().map(|(group, members)| Event::Members(group, members)),
+            )
     }
 }

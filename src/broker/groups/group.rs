@@ -60,16 +60,18 @@ pub(in crate::broker) struct Applicant {
 #[derive(Default)]
 pub(in crate::broker) struct Group {
     pub phase: Phase,
-    generation: i32,
+    pub(super) generation: i32,
     pub protocol_type: String,
     pub protocol: String,
-    leader: String,
+    pub(super) leader: String,
     pub members: BTreeMap<String, Member>,
     /// The ids that were given out and have not joined yet, and when each lapses.
     invited: BTreeMap<String, Instant>,
     /// While the group is starting, how long it waits for more members. Those that start together then need
     /// only one rebalance.
     waits_until: Option<Instant>,
+    /// Whether it has become stable or empty, or a member has a new id, since it was last saved.
+    pub(super) is_unsaved: bool,
 }
 
 fn milliseconds(count: i32) -> Duration {
@@ -191,6 +193,7 @@ impl Group {
             self.members.get_mut(&id).expect("it was just added").joining = Some(answer);
             return self.rebalance(now);
         }
+        self.is_unsaved |= is_new;
         let joined = self.joined(&id);
         let _ = answer.send(match is_new && is_leader {
             true if version >= SKIP_ASSIGNMENT_VERSION => Joined { skips_assignment: true, ..joined },
@@ -245,6 +248,7 @@ impl Group {
             // Only static members can be left, and they may come back until their sessions end.
             let again = self.rebalance_deadline(now).max(now + Duration::from_secs(1));
             self.phase = if self.members.is_empty() { Phase::Empty } else { Phase::Preparing(again) };
+            self.is_unsaved |= self.members.is_empty();
             return self.protocol.clear();
         };
         // Each member votes for its favourite among the protocols that all have.
@@ -287,7 +291,7 @@ impl Group {
             Err(code) => return drop(answer.send(Err(code))),
         }
         if matches!(phase, Phase::Completing(_)) && sync.member.id == self.leader {
-            self.phase = Phase::Stable;
+            (self.phase, self.is_unsaved) = (Phase::Stable, true);
             for (id, assignment) in sync.assignments {
                 self.members
                     .get_mut(&id)

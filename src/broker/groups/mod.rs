@@ -1,9 +1,10 @@
 //! The consumer groups that have members, and their timers.
 //!
-//! Membership is only in memory. After a restart the members are unknown, and join again.
+//! As in Kafka, a group is saved when it becomes stable or empty. If a crash loses that, its members join again.
 
 mod group;
 mod member;
+mod saved;
 #[cfg(test)]
 mod tests;
 
@@ -51,7 +52,33 @@ impl Drop for Live {
 
 impl Groups {
     pub fn new(catalog: Rc<Catalog>) -> Rc<Self> {
-        Rc::new(Self { catalog, live: RefCell::default(), size_bytes: Cell::new(0) })
+        let groups = Rc::new(Self { catalog, live: RefCell::default(), size_bytes: Cell::new(0) });
+        for (name, saved) in &groups.catalog.state().memberships {
+            // The members of a group that cannot be decoded only have to join again.
+            groups.add(name, Group::decode(saved.clone(), Instant::now()).unwrap_or_default());
+        }
+        groups
+    }
+
+    fn add(self: &Rc<Self>, name: &str, group: Group) {
+        let (changed, size_bytes) = (Rc::new(Notify::new()), name.len() + group.size_bytes());
+        tokio::task::spawn_local(keep_time(Rc::downgrade(self), name.to_owned(), changed.clone()));
+        self.size_bytes.set(self.size_bytes.get() + size_bytes);
+        self.live.borrow_mut().insert(name.to_owned(), Live { group, size_bytes, changed });
+    }
+
+    /// Queues the group for the catalog if it has changed. The future waits for that, whether or not it succeeds.
+    fn save(&self, name: &str) -> impl Future<Output = ()> + use<> {
+        let mut live = self.live.borrow_mut();
+        let unsaved =
+            live.get_mut(name).and_then(|live| std::mem::take(&mut live.group.is_unsaved).then_some(live));
+        let saving =
+            unsaved.map(|live| self.catalog.commit(Event::Members(name.to_owned(), live.group.encode())));
+        async {
+            if let Some(saving) = saving {
+                let _ = saving.await;
+            }
+        }
     }
 
     pub fn names(&self) -> Vec<String> {
@@ -111,14 +138,11 @@ impl Groups {
             return Joined::refused(Code::GroupMaxSizeReached, id);
         }
         if id.is_empty() && !self.live.borrow().contains_key(&name) {
-            let changed = Rc::new(Notify::new());
-            tokio::task::spawn_local(keep_time(Rc::downgrade(self), name.clone(), changed.clone()));
-            self.live
-                .borrow_mut()
-                .insert(name.clone(), Live { group: Group::default(), size_bytes: 0, changed });
+            self.add(&name, Group::default());
         }
         let (answer, joined) = oneshot::channel();
         self.change(&name, |group, now| group.join(applicant, answer, now));
+        self.save(&name).await;
         joined.await.unwrap_or_else(|_| Joined::refused(Code::UnknownMemberId, id))
     }
 
@@ -128,7 +152,9 @@ impl Groups {
             return Err(Code::GroupMaxSizeReached);
         }
         let (answer, synced) = oneshot::channel();
-        self.change(&sync.group.clone(), |group, now| group.sync(sync, answer, now));
+        let name = sync.group.clone();
+        self.change(&name, |group, now| group.sync(sync, answer, now));
+        self.save(&name).await;
         synced.await.unwrap_or(Err(Code::UnknownMemberId))
     }
 
@@ -145,7 +171,9 @@ impl Groups {
     }
 
     pub fn leave(&self, name: &str, member: Identity) -> Result<(), Code> {
-        self.change(name, |group, now| group.leave(member, now)).unwrap_or(Err(Code::UnknownMemberId))
+        let left = self.change(name, |group, now| group.leave(member, now));
+        drop(self.save(name));
+        left.unwrap_or(Err(Code::UnknownMemberId))
     }
 }
 
@@ -162,6 +190,7 @@ async fn keep_time(groups: Weak<Groups>, name: String, changed: Rc<Notify>) {
             groups.remove(&name);
         } else if let Some(members @ 1..) = groups.change(&name, Group::expire) {
             tracing::info!(group = name, members, "removed members that fell silent");
+            drop(groups.save(&name));
         }
     }
 }

@@ -177,3 +177,17 @@ fn members_that_start_together_share_the_first_generation() {
     scene.pass(delay);
     assert!(waiting.iter_mut().all(|joined| joined.try_recv().unwrap().generation == 1));
 }
+
+#[test]
+fn a_saved_group_goes_on_in_its_generation() {
+    let (mut scene, leader, follower) = Scene::pair();
+    assert!(!scene.group.is_unsaved);
+    scene.sync(&leader);
+    assert!(scene.group.is_unsaved);
+    scene.now += 100 * SESSION;
+    scene.group = Group::decode(scene.group.encode(), scene.now).unwrap();
+    assert_eq!((scene.pass(SESSION / 2), scene.heartbeat(&leader)), (0, Ok(())));
+    assert_eq!(scene.sync(&follower).try_recv().unwrap().unwrap().2, follower.member_id);
+    assert_eq!(scene.pass(SESSION), 2);
+    assert!(scene.group.is_unsaved && scene.group.encode().is_empty());
+}

@@ -93,9 +93,20 @@ impl Service {
         }
     }
 
-    pub(super) fn describe_cluster(&self, wants_operations: bool, client: &Client, out: &mut Writer) {
+    pub(super) fn describe_cluster(
+        &self,
+        wants_operations: bool,
+        wants_brokers: bool,
+        client: &Client,
+        out: &mut Writer,
+    ) {
         const BROKERS: i8 = 1;
-        out.no_throttle(0).code(Code::None).nullable_string(None).since(1, |out| out.i8(BROKERS));
+        let outcome = if wants_brokers {
+            Ok(())
+        } else {
+            Err(Code::MismatchedEndpointType.because("there is no controller"))
+        };
+        out.no_throttle(0).code_of(&outcome).message_of(&outcome).since(1, |out| out.i8(BROKERS));
         out.string(&self.cluster_id())
             .i32(NODE_ID)
             .structs([()], |out, ()| write_node(client, out).nullable_string(None));

@@ -70,8 +70,8 @@ impl Service {
             Request::OffsetForLeaderEpoch(topics) => self.end_offsets(topics, out),
             Request::InitProducerId(is_transactional) => produce::new_producer(is_transactional, client, out),
             Request::Metadata(request) => self.metadata(request, client, out).await,
-            Request::DescribeCluster(wants_operations) => {
-                self.describe_cluster(wants_operations, client, out)
+            Request::DescribeCluster { wants_operations, wants_brokers } => {
+                self.describe_cluster(wants_operations, wants_brokers, client, out)
             }
             Request::CreateTopics(request) => self.create_topics(request, client, out).await,
             Request::DeleteTopics(names) => self.delete_topics(names, client, out).await,

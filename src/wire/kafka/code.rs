@@ -48,6 +48,7 @@ pub(crate) enum Code {
     InvalidRecord = 87,
     ThrottlingQuotaExceeded = 89,
     UnknownTopicId = 100,
+    MismatchedEndpointType = 114,
 }
 
 /// Why a part of a request was not carried out. Only some replies have room for the message.

@@ -32,8 +32,10 @@ pub(crate) enum Request {
     InitProducerId(bool),
 
     Metadata(Metadata),
-    /// With whether it asks what the client may do.
-    DescribeCluster(bool),
+    DescribeCluster {
+        wants_operations: bool,
+        wants_brokers: bool,
+    },
     CreateTopics(CreateTopics),
     DeleteTopics(Vec<TopicName>),
     CreatePartitions(CreatePartitions),
@@ -142,7 +144,10 @@ impl Request {
             }
             Api::InitProducerId => Self::InitProducerId(input.nullable_string()?.is_some()),
             Api::Metadata => Self::Metadata(Metadata::decode(input)?),
-            Api::DescribeCluster => Self::DescribeCluster(input.bool()?),
+            Api::DescribeCluster => Self::DescribeCluster {
+                wants_operations: input.bool()?,
+                wants_brokers: input.since(1, Reader::i8)?.is_none_or(|kind| kind == 1),
+            },
             Api::CreateTopics => Self::CreateTopics(CreateTopics::decode(input)?),
             Api::DeleteTopics => Self::DeleteTopics(TopicName::decode_deletions(input)?),
             Api::CreatePartitions => Self::CreatePartitions(CreatePartitions::decode(input)?),
