@@ -4,7 +4,7 @@
 #   tools/compare.sh DIR [OUT] [--waltz PORT --waltz-key UUID]
 #
 # DIR is on the disk to measure, and needs 12 GiB. Needs RocksDB's library (librocksdb-dev),
-# redis-server, nats-server and python3.
+# redis-server, nats-server and Python 3.11 or later.
 set -euo pipefail
 
 [ $# -ge 1 ] || { echo "usage: $0 DIR [OUT] [--waltz PORT --waltz-key UUID]" >&2; exit 2; }

@@ -3,7 +3,8 @@
 #
 #   tools/simulate.sh [CRASHES] [TEST]
 #
-# TEST is a filter for the library's tests: "simulation_" runs that of every kind of storage.
+# TEST is a filter for the library's tests: "simulation_" runs that of every kind of storage,
+# and with FEATURES=kafka that of the broker.
 # JOBS and FIRST_SEED change how many processes run and where their seeds start.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -11,7 +12,7 @@ cd "$(dirname "$0")/.."
 crashes=${1:-1000000}
 test=${2:-log::tests::crashes::simulation_}
 jobs=${JOBS:-$(nproc)}
-simulate=(cargo test --profile simulation --no-default-features --lib)
+simulate=(cargo test --profile simulation --no-default-features --features "${FEATURES:-}" --lib)
 
 "${simulate[@]}" --no-run
 runs=()

@@ -142,7 +142,8 @@ def test_power_cuts(start, tmp_path, filesystem):
     def unmount():
         # The kernel may hold the broker's files for a moment after its end.
         until(
-            lambda: subprocess.run(["umount", "-q", mounted], check=False).returncode == 0, "it is unmounted"
+            lambda: subprocess.run(["umount", mounted], capture_output=True, check=False).returncode == 0,
+            "it is unmounted",
         )
 
     def cut():

@@ -89,7 +89,7 @@ fn partitions(port: &str, duration: Duration) -> Result<Table> {
 fn footprint(broker: &Process, port: &str) -> Result<Table> {
     let (python, mut table, mut sweeps) =
         (Python::start(&[format!("kafka-crowd:{port}")])?, Table::default(), 0);
-    for wanted in [10, 100] {
+    for wanted in [10, 40, 400] {
         for _ in sweeps..wanted {
             python.take_turn(&format!("kafka-crowd {PARTITIONS} {PARTITIONS}"), Duration::ZERO)?;
         }
