@@ -12,7 +12,7 @@ use self::cursor::{Cursor, Plan};
 use self::database::Database;
 use self::missing::find_missing;
 use self::numbering::Numbering;
-use super::event::{Dropped, Event, Recovery};
+use super::event::{Dropped, Event, Loss, Recovery};
 use super::layout::{
     Folder, LogFile, SPARE, database_number, has_database_moved_on, is_table, number_in, numbered,
 };
@@ -99,6 +99,7 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
         inventory,
         spares: entries.iter().filter_map(|entry| numbered(&entry.name, SPARE)).collect(),
     };
+    let mut replay_limit = None;
     for (index, log) in logs.iter().rev().enumerate() {
         // The side file already accounts for the logs up to its last finished log.
         let is_last = index == 0 && !log.archived;
@@ -115,6 +116,7 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
         if is_last {
             recovered.last = Some(End { number: log.number.0, offset: found.end });
             recovered.damage = found.damage;
+            replay_limit = Some(found.replay_limit);
             let held = Held { end: found.end, tally: Some(found.records), ..Held::default() };
             recovered.inventory.files.insert(log.number.0, held);
             // Only the last group can have been left unsynced.
@@ -135,7 +137,10 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     let has_batches = recovered.numbering.next.is_some() || least > 1 || database_number.is_some();
     let mut stop = None;
     if has_batches && live.len() > 1 && recovered.damage.is_none() {
-        let (numbering, stopped_by) = replay(folder, live, recovered.last).await?;
+        let (mut numbering, stopped_by) = replay(folder, live, replay_limit).await?;
+        if stopped_by.is_none() && replay_limit < recovered.last.map(|last| last.offset) {
+            numbering.continue_with(&recovered.numbering);
+        }
         stop = stopped_by.map(|dropped| (numbering.next, dropped.to_error()));
         if numbering.next.is_some() {
             recovered.next_sequence = recovered.next_sequence.max(numbering.next);
@@ -180,14 +185,14 @@ pub(super) async fn recover(folder: &Folder, first_sequence: Option<u64>) -> Res
     Ok(recovered)
 }
 
-/// Replays the live logs as a database would by default, ignoring anything after `last`. Returns the sequence
-/// numbering that was reached, and the flaw at which the replay stopped, if it never resumed.
+/// Replays the live logs as a database would by default, up to the offset `limit` in the last of them. Returns
+/// the sequence numbering that was reached, and the flaw at which the replay stopped, if it never resumed.
 pub(super) async fn replay(
     folder: &Folder,
     logs: Vec<LogFile>,
-    last: Option<End>,
+    limit: Option<u64>,
 ) -> Result<(Numbering, Option<Dropped>)> {
-    let plan = Plan { logs: logs.into(), limit: last.map(|end| end.offset), ..Plan::default() };
+    let plan = Plan { logs: logs.into(), limit, ..Plan::default() };
     let (mut cursor, mut stop) = (Cursor::new(folder.clone(), plan.replayed(Recovery::PointInTime)), None);
     while let Some(event) = cursor.next().await {
         match event? {
@@ -222,6 +227,9 @@ struct Found {
     records: u64,
     /// Where the last record starts, if there is any.
     last_offset: Option<u64>,
+    /// How much of the log a [`replay`] must read again. If the log has no flaw between its records and no
+    /// transaction, then its first record alone decides whether a replay accepts all of them.
+    replay_limit: u64,
     next_sequence: Option<u64>,
     numbering: Numbering,
     damage: Option<Error>,
@@ -233,18 +241,29 @@ async fn read(folder: &Folder, log: &LogFile, side: Side, inventory: &Inventory)
         Plan { logs: [log.clone()].into(), side, inventory: inventory.clone(), ..Plan::default() },
     );
     let mut found = Found::default();
-    while let Some(item) = cursor.next_record().await {
-        match item {
-            Ok(record) => {
+    let (mut second_offset, mut has_dropped, mut is_flawless) = (None, false, true);
+    while let Some(event) = cursor.next().await {
+        match event {
+            Ok(Event::Record(record)) => {
                 found.records += 1;
+                if found.records == 2 {
+                    second_offset = Some(record.position.offset);
+                }
+                is_flawless &= !has_dropped;
                 found.last_offset = Some(record.position.offset);
                 found.next_sequence = found.next_sequence.max(cursor.numbering.next);
             }
+            Ok(Event::Dropped(dropped)) if dropped.loss == Loss::Damage => {
+                found.damage.get_or_insert_with(|| dropped.to_error());
+            }
+            Ok(Event::Dropped(_)) => has_dropped = true,
             Err(error) if error.is_damage() => drop(found.damage.get_or_insert(error)),
             Err(error) => return Err(error),
         }
     }
     found.end = cursor.source.map_or(0, |source| source.decoder.sound_end);
+    found.replay_limit =
+        second_offset.filter(|_| is_flawless && !cursor.numbering.has_transactions).unwrap_or(found.end);
     Ok(Found { numbering: cursor.numbering, ..found })
 }
 

@@ -43,4 +43,12 @@ impl Numbering {
         }
         self.next.replace(next) <= Some(next) || self.has_transactions
     }
+
+    /// Accounts for the batches that `later` has followed, which come next and belong to no transaction.
+    pub fn continue_with(&mut self, later: &Self) {
+        debug_assert!(!later.has_transactions);
+        if later.next.is_some() {
+            (self.next, self.lacks_prepare) = (later.next, false);
+        }
+    }
 }

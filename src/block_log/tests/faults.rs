@@ -33,6 +33,25 @@ fn concurrent_writes_share_one_sync() {
 }
 
 #[test]
+fn opening_reads_each_live_log_once() {
+    let (sim, large) = (SimDisk::new(0), WriteBatch::new().put("k", vec![7; 1 << 20]));
+    live(&sim, &Options::new(), async |store| {
+        fill(&store, 1..=3).await;
+        store.roll().await.unwrap();
+        fill(&store, 4..=5).await;
+        for _ in 6..=25 {
+            store.write(&large).await.unwrap();
+        }
+        store.close().await.unwrap();
+    });
+    let before = sim.counters().read_bytes;
+    live(&sim, &Options::new(), async |store| {
+        assert_eq!((sim.counters().read_bytes - before) / (20 << 20), 1);
+        fill(&store, 26..=26).await;
+    });
+}
+
+#[test]
 fn padding_after_a_crash_fails_no_recovery_mode() {
     for is_recyclable in [false, true] {
         for size_bytes in 4060..4100 {
