@@ -84,6 +84,12 @@ impl Sizes {
         (self.first_bytes / 2) as usize
     }
 
+    /// A checkpoint is due once the ring holds this much for each file that it would sync, however large the
+    /// ring has grown. That bounds the time of a replay, and how long one sync keeps the disk from the commits.
+    fn checkpoint_bytes(self) -> u64 {
+        self.first_bytes / 2
+    }
+
     fn first_sectors(self) -> u64 {
         self.first_bytes / SECTOR_BYTES as u64
     }

@@ -64,7 +64,7 @@ impl Ring {
         self.limit - self.head
     }
 
-    pub fn needs_checkpoint(&self) -> bool {
+    pub fn is_half_full(&self) -> bool {
         self.durable_head - self.extent.start >= self.extent.sectors / 2
     }
 

@@ -27,6 +27,8 @@ pub(crate) struct Staging<L> {
     ring: Presence,
     /// The logs that the next checkpoint must sync.
     dirty: Vec<u32>,
+    /// How much was committed to those logs through the ring since the last checkpoint started.
+    dirty_bytes: u64,
     /// Set when the ring can no longer be written or freed.
     failure: Option<Error>,
     keeper: Option<Waker>,
@@ -73,6 +75,7 @@ impl<L: Log> Staging<L> {
             staged_bytes: 0,
             ring: Presence::Absent { refusals_left: 0 },
             dirty: Vec::new(),
+            dirty_bytes: 0,
             failure: None,
             keeper: None,
             is_closing: false,
@@ -196,12 +199,18 @@ impl<L: Log> Staging<L> {
         (self.members, self.ring) = (Vec::new(), Presence::Gone);
     }
 
+    fn needs_checkpoint(&self) -> bool {
+        let limit_bytes = self.sizes.checkpoint_bytes() * self.dirty.len() as u64;
+        self.dirty_bytes > limit_bytes || matches!(&self.ring, Presence::Open(ring) if ring.is_half_full())
+    }
+
     pub(super) fn poll_duty(&mut self, context: &Context<'_>) -> Poll<Duty> {
         match &self.ring {
             _ if self.is_closing => Poll::Ready(Duty::Close),
             Presence::Wanted => Poll::Ready(Duty::Create),
-            Presence::Open(ring) if ring.needs_checkpoint() && self.failure.is_none() => {
+            Presence::Open(ring) if self.needs_checkpoint() && self.failure.is_none() => {
                 let (durable_head, mut targets) = (ring.durable_head, Vec::new());
+                self.dirty_bytes = 0;
                 for log in std::mem::take(&mut self.dirty) {
                     if let Some(member) = self.member(log).filter(|member| member.is_dirty) {
                         member.is_dirty = false;
@@ -288,11 +297,13 @@ impl<L: Log> Groups for Staging<L> {
             let member = self.members[log as usize].as_deref_mut().expect("a log stays until it is settled");
             // A failed write makes the file dirty too: the write is undone, and the checkpoint must make that
             // durable.
-            if matches!(change, Change::Bytes(_))
+            if let Change::Bytes(bytes) = change
                 && !member.is_bypassing()
-                && !std::mem::replace(&mut member.is_dirty, true)
             {
-                self.dirty.push(log);
+                self.dirty_bytes += bytes.len() as u64;
+                if !std::mem::replace(&mut member.is_dirty, true) {
+                    self.dirty.push(log);
+                }
             }
             match (written, change) {
                 (Err(error), _) => wakers.extend(self.fail_member(log, &error)),
@@ -315,7 +326,7 @@ impl<L: Log> Groups for Staging<L> {
         }
         let (ring, _) = self.ring();
         ring.durable_head = group.ring.head + group.sectors;
-        if ring.needs_checkpoint() {
+        if self.needs_checkpoint() {
             wakers.extend(self.keeper.take());
         }
         (answers, wakers)

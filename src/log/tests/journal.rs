@@ -136,6 +136,25 @@ fn a_ring_wraps_and_grows_only_while_it_is_lapped_quickly() {
 }
 
 #[test]
+fn a_grown_ring_holds_no_more_of_one_partition_than_its_first_size_allowed() {
+    let sim = SimDisk::new(0);
+    let extent = || Header::decode(&sim.files()[&journal()][..HEADER_BYTES as usize]).unwrap().extent;
+    live(&sim, &small(), async |_, log| {
+        append_each(&log, 0..600).await;
+        assert_eq!(extent().sectors, 2048);
+        // Each record takes a block of the ring, so 120 of them would not fill half of it.
+        let mut starts = Vec::new();
+        for _ in 0..120 {
+            log.append(vec![1; 3000]).await.unwrap();
+            settle().await;
+            starts.push(extent().start);
+        }
+        // 11 records are just over the limit of 32 KiB.
+        assert_eq!(starts.chunk_by(u64::eq).map(<[u64]>::len).max(), Some(11));
+    });
+}
+
+#[test]
 fn a_replay_undoes_no_truncation_purge_deletion_or_direct_write() {
     for (seed, change) in (0..80).zip((0..4).cycle()) {
         let (sim, options) = (SimDisk::any(seed), small().segment_bytes(100_000));
