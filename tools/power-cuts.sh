@@ -3,16 +3,20 @@
 #
 #   sudo tools/power-cuts.sh path/to/galop [CUTS] [FILESYSTEM...]
 #
-# The writers are `galop append` and the example many_partitions, which must be built beside the
-# command: cargo build --release --bins --example many_partitions. The cut is the filesystem's
-# shutdown ioctl without a log flush: whatever it has not written is gone. Needs root, xfsprogs and
-# e2fsprogs. The images go in $TMPDIR.
+# The writers are `galop append` and two examples, which must be built beside the command:
+#
+#   cargo build --release --bins --example many_partitions --example many_writers
+#
+# The cut is the filesystem's shutdown ioctl without a log flush: whatever it has not written is
+# gone. Needs root, xfsprogs and e2fsprogs. The images go in $TMPDIR.
 set -euo pipefail
 
 [ $# -ge 1 ] || { echo "usage: $0 GALOP [CUTS] [FILESYSTEM...]" >&2; exit 2; }
 galop=$(realpath "$1")
-many_partitions=$(dirname "$galop")/examples/many_partitions
-[ -x "$many_partitions" ] || { echo "$many_partitions is not built" >&2; exit 2; }
+examples=$(dirname "$galop")/examples
+for example in many_partitions many_writers; do
+    [ -x "$examples/$example" ] || { echo "$examples/$example is not built" >&2; exit 2; }
+done
 cuts=${2:-200}
 filesystems=("${@:3}")
 [ ${#filesystems[@]} -gt 0 ] || filesystems=(ext4 xfs)
@@ -49,9 +53,11 @@ attach() {
 }
 
 detach() {
-    # The kernel may hold the writer's files for a moment after its end.
+    # The kernel may hold the writer's files for a moment after its end. It may also keep the filesystem
+    # after the unmount, and a mount would then get the one that was shut down.
     for _ in $(seq 100); do
-        umount -q "$mounted" && return
+        umount -q "$mounted" || true
+        [ -n "$(losetup -j "$work/image")" ] || return 0
         sleep 0.05
     done
     fail "cannot unmount"
@@ -135,7 +141,7 @@ cut_many_partitions() {
         fi
         : >"$work/errors"
         : >"$work/acks"
-        "$many_partitions" "$store" "$partitions" >"$work/acks" 2>>"$work/errors" &
+        "$examples/many_partitions" "$store" "$partitions" >"$work/acks" 2>>"$work/errors" &
         cut_under $! 400
         cat "$work/acks" >>"$work/all-acks"
         acknowledged=$((acknowledged + $(wc -l <"$work/acks")))
@@ -147,6 +153,51 @@ cut_many_partitions() {
     done
     [ "$replayed" -gt 0 ] || fail "no cut left records in a journal alone, so nothing was tested"
     echo "$cuts cuts under $partitions partitions, $acknowledged acknowledged records, none lost; $replayed needed a replay"
+}
+
+# Checks that each writer's records are in order, and that each acknowledged id has its record.
+check_writers() {
+    "$galop" read "$store" >"$work/found" 2>>"$work/errors" || fail "$1: the store cannot be read"
+    # A writer counts from 0 again each time the example starts.
+    awk 'FILENAME == ARGV[1] { acked[$1] = $2 " " $3; last = $1 > last ? $1 : last; next }
+        ($2 != 0 && $2 != count[$1] + 1) || length($3) != 1 + ($1 + $2) * 7919 % 1200 { exit 1 }
+        (found + 0) in acked && acked[found + 0] != $1 " " $2 { exit 1 }
+        { count[$1] = $2; found++ }
+        END { if (found <= last) exit 1 }' "$work/all-acks" "$work/found" || fail "$1: a record is lost or has changed"
+}
+
+# Whether the process PID soon has its segment open with O_DIRECT, as it does while it bypasses the journal.
+starts_bypassing() {
+    local descriptor flags direct=040000
+    [ "$(uname -m)" != aarch64 ] || direct=0200000
+    until [ -s "$work/acks" ] || ! kill -0 "$1" 2>/dev/null; do sleep 0.002; done
+    while [ "$(wc -l <"$work/acks")" -lt 4000 ] && kill -0 "$1" 2>/dev/null; do
+        descriptor=$(find "/proc/$1/fd" -lname '*.seg' -printf %f -quit 2>/dev/null) || continue
+        flags=$(sed -n 's/^flags:\s*//p' "/proc/$1/fdinfo/$descriptor" 2>/dev/null) || continue
+        ((!(flags & direct))) || return 0
+    done
+    return 1
+}
+
+cut_many_writers() {
+    local cut unsynced_lost=0 bypassed=0 acknowledged=0
+    for cut in $(seq "$cuts"); do
+        if [ $((cut % 2)) = 1 ]; then
+            rm -rf "$store"
+            : >"$work/all-acks"
+        fi
+        : >"$work/errors"
+        : >"$work/acks"
+        "$examples/many_writers" "$store" >"$work/acks" 2>>"$work/errors" &
+        if starts_bypassing $!; then bypassed=$((bypassed + 1)); fi
+        cut_under $! 100
+        cat "$work/acks" >>"$work/all-acks"
+        acknowledged=$((acknowledged + $(wc -l <"$work/acks")))
+        reopen "cut $cut"
+        check_writers "cut $cut"
+    done
+    [ "$bypassed" -gt 0 ] || fail "the writers never bypassed the journal, so that was not tested"
+    echo "$cuts cuts under 700 writers, $acknowledged acknowledgements checked, none lost; $bypassed followed a bypass"
 }
 
 fill_up() {
@@ -204,6 +255,7 @@ for filesystem in "${filesystems[@]}"; do
     total=0
     cut_one_partition
     cut_many_partitions
+    cut_many_writers
     fill_each_kind
     fill_up
     detach
