@@ -133,5 +133,23 @@ async fn found_unless_taken(
             None => {}
         }
     }
+    refuse_part_of_a_store(disk, directory).await?;
     found(disk).await
+}
+
+/// Fails if `directory` is a partition's or a region's. Readers accept such a path, so a user may well give it
+/// to a writer too, and would get a second store that hides the first one's records.
+async fn refuse_part_of_a_store(disk: &Disk, directory: &Path) -> Result<()> {
+    let is_numbered = directory.file_name().and_then(|name| name.to_str()?.parse::<u64>().ok()).is_some();
+    let Some(parent) = directory.parent().filter(|_| is_numbered) else { return Ok(()) };
+    let entries = disk.list(directory).await?;
+    for (holder, part) in [(Kind::Partitions, "partition"), (Kind::Tables, "region")] {
+        if entries.iter().any(|entry| holder.is_model(&entry.name))
+            && disk.stat(&parent.join(holder.sign())).await?.is_some()
+        {
+            let cause = format!("it is a {part}'s directory; name the store, which is the directory above");
+            return Err(Error::Mismatch { path: directory.to_owned(), cause });
+        }
+    }
+    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use crate::common::{Run, galop, scratch};
+use crate::common::{Run, files, galop, scratch};
 use crate::{filled, numbered, stdout_lines};
 
 #[test]
@@ -103,4 +103,17 @@ fn a_killed_writer_loses_nothing_that_it_acknowledged() {
         assert!(kept >= acknowledged && found == numbered(0..kept));
     }
     galop("verify", store.path(), &[]).run().exits(0);
+}
+
+#[test]
+fn no_store_is_created_in_the_directory_of_a_partition_or_a_region() {
+    for (holder, part) in [("waltz", "partition"), ("horaedb", "region")] {
+        let store = filled(3, &["--format", holder]);
+        let before = files(store.path());
+        for format in ["waltz", "horaedb", "rocksdb"] {
+            let refused = galop("append", store.path().join("0"), &["--format", format]).feed(b"a\n");
+            refused.exits(1).says(&format!("it is a {part}'s directory"));
+        }
+        assert!(files(store.path()) == before);
+    }
 }
