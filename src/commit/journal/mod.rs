@@ -53,7 +53,7 @@ pub(crate) struct Plan {
     pub sizes: Sizes,
 }
 
-/// The ring starts small, so that it is quick to create, and grows while it is lapped often.
+/// The ring starts small, so that it is quick to create, and grows while it is checkpointed often.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sizes {
     /// A multiple of 16 KiB.

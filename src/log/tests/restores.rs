@@ -53,6 +53,8 @@ fn a_killed_writers_journal_continues_what_a_backup_restores() {
     });
     sim.restart(Crash::Power);
     remove_all_in(&sim, file("0"));
+    let plan = block_on(Repair::new(DIRECTORY).backup(COPY).run(&sim.disk(), false)).unwrap();
+    assert!(plan[0].to_string().contains("replayed whole instead"), "{plan:?}");
     restore(&sim).unwrap();
     assert_eq!(ids(&sim), Vec::from_iter(0..8));
 }

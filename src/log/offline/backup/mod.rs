@@ -179,7 +179,7 @@ async fn claim(disk: &Disk, source: &Path, destination: &Path) -> Result<()> {
         return Ok(());
     }
     if disk.list(destination).await?.iter().any(|entry| entry.name != "lost+found") {
-        let cause = "it is neither empty nor a backup".into();
+        let cause = "it is neither empty nor a backup; move it aside, or name another directory".into();
         return Err(Error::Mismatch { path: destination.to_owned(), cause });
     }
     if is_new {

@@ -264,9 +264,16 @@ impl<'a> Repair<'a> {
             }
             // The journal's records may follow those that are about to be restored, so it is examined again
             // afterwards.
-            if apply && replica.is_some() && leftover.damage.is_none() && !leftover.stale.is_empty() {
-                leftover.apply(&disk).await?;
-                waiting_journals.push(path);
+            if replica.is_some() && leftover.damage.is_none() && !leftover.stale.is_empty() {
+                if apply {
+                    leftover.apply(&disk).await?;
+                    waiting_journals.push(path);
+                } else {
+                    let cause =
+                        "it is replayed whole instead if its records follow those that are restored".into();
+                    let cause = Error::Unclean { path: path.clone(), cause };
+                    steps.push(RepairStep::SetAsideJournal { path, cause });
+                }
                 continue;
             }
             steps.extend(leftover.loss().map(|cause| RepairStep::SetAsideJournal { path, cause }));
