@@ -196,7 +196,7 @@ cut_many_writers() {
         reopen "cut $cut"
         check_writers "cut $cut"
     done
-    [ "$bypassed" -gt 0 ] || fail "the writers never bypassed the journal, so that was not tested"
+    [ "$unsynced_lost" -gt 0 ] || fail "no cut lost even unsynced data, so nothing was tested"
     echo "$cuts cuts under 700 writers, $acknowledged acknowledgements checked, none lost; $bypassed followed a bypass"
 }
 
