@@ -247,7 +247,8 @@ compare_replicas() {
     for node in 0 1 2; do
         stop "node$node" TERM
         "$galop" verify "data$node" >>verify.log || fail "node $node's files are damaged"
-        "$galop" dump "data$node" >"dump$node"
+        # Each node notes the time at which it stored a record itself.
+        "$galop" dump "data$node" | sed -E 's/,"time":[^,]*}$/}/' >"dump$node"
         count=$(wc -l <"dump$node")
         [ "$count" = "$committed" ] || fail "node $node holds $count records of $committed"
         cmp dump0 "dump$node" || fail "nodes 0 and $node hold different records"
