@@ -107,10 +107,13 @@ fn a_killed_writer_loses_nothing_that_it_acknowledged() {
 
 #[test]
 fn no_store_is_created_in_the_directory_of_a_partition_or_a_region() {
-    for (holder, part) in [("waltz", "partition"), ("horaedb", "region")] {
+    // The command takes a region for a table log, and so refuses the other formats even earlier.
+    let cases =
+        [("waltz", "partition", &["waltz", "horaedb", "rocksdb"][..]), ("horaedb", "region", &["horaedb"])];
+    for (holder, part, formats) in cases {
         let store = filled(3, &["--format", holder]);
         let before = files(store.path());
-        for format in ["waltz", "horaedb", "rocksdb"] {
+        for format in formats {
             let refused = galop("append", store.path().join("0"), &["--format", format]).feed(b"a\n");
             refused.exits(1).says(&format!("it is a {part}'s directory"));
         }
