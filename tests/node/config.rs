@@ -129,6 +129,13 @@ fn a_bad_or_missing_value_is_an_error_that_names_it() {
 }
 
 #[test]
+fn a_directory_in_place_of_the_file_points_to_the_flag() {
+    let home = scratch();
+    command(&["serve"]).arg(home.path()).run().exits(1).says("not a configuration file").says("--dir");
+    assert!(files(home.path()).is_empty());
+}
+
+#[test]
 fn with_zookeeper_down_only_a_node_that_has_a_control_file_starts() {
     // It accepts connections, and never answers.
     let (home, zookeeper) = (scratch(), TcpListener::bind("127.0.0.1:0").unwrap());

@@ -130,6 +130,12 @@ async fn start(args: &ServeArgs) -> Outcome<Node> {
         )));
     }
     let mut config = match &args.config {
+        Some(path) if path.is_dir() => {
+            return Err(Failure::Failed(format!(
+                "{} is a directory, not a configuration file. To serve the store in it, pass it with --dir",
+                path.display()
+            )));
+        }
         Some(path) => Config::read(path)?,
         None => Config {
             directory: Some("galop-data".into()),
