@@ -231,7 +231,7 @@ impl Leftover {
             tracing::warn!(
                 path = &*path.to_string_lossy(),
                 ?partitions,
-                "restored records from the journal that the segments had lost"
+                "restored records from the journal that the segments lacked"
             );
         }
         Ok(())
