@@ -200,12 +200,20 @@ cut_many_writers() {
     echo "$cuts cuts under 700 writers, $acknowledged acknowledgements checked, none lost; $bypassed followed a bypass"
 }
 
+# Fills the filesystem until this many bytes are free.
+leave_free() {
+    # XFS frees removed files in the background. Only an unmount is sure to wait for that.
+    detach
+    attach
+    fallocate -l $(($(df -B1 --output=avail "$mounted" | tail -1) - $1)) "$mounted/filler"
+}
+
 fill_up() {
     rm -rf "$store"
     kept=0
     fallocate -l 16M "$mounted/ballast"
     reopen "filling"
-    fallocate -l $(($(df -B1 --output=avail "$mounted" | tail -1) - 20000000)) "$mounted/filler"
+    leave_free 20000000
     "$galop" append "$store" --acks --segment-size 3MB < <(records 0 9000000) >"$work/acks" 2>"$work/errors" &&
         fail "the disk did not fill up"
     grep -q "no space left" "$work/errors" || fail "the error does not name the full disk"
@@ -231,8 +239,7 @@ fill_each_kind() {
     local form said
     for form in waltz horaedb rocksdb "rocksdb --puts"; do
         rm -rf "$store" "$mounted/filler" "$mounted/crumbs"
-        sync -f "$mounted"
-        fallocate -l $(($(df -B1 --output=avail "$mounted" | tail -1) - 3000000)) "$mounted/filler"
+        leave_free 3000000
         # shellcheck disable=SC2086 # A form may have a flag.
         seq -f %0200g 200000 | "$galop" append "$store" --segment-size 400KiB --format $form 2>"$work/errors" &&
             fail "$form: the disk did not fill up"
@@ -242,7 +249,6 @@ fill_each_kind() {
         [ "$said" = "$("$galop" dump "$store" | wc -l)" ] || fail "$form: $said records were not what was stored"
     done
     rm -rf "$store" "$mounted/filler" "$mounted/crumbs"
-    sync -f "$mounted"
     echo "each kind of log counted what a full disk took, and reopened"
 }
 
