@@ -20,6 +20,7 @@ use self::segment::{Segment, SegmentContext};
 use super::control::rules::{Rules, Saved};
 use super::owner::loan::Loan;
 use super::recovery::inventory::end_of;
+use super::recovery::replay::ReplayedEnd;
 use super::recovery::{CHECKPOINT_BYTES, CHECKPOINT_RECORDS, Cleanup, Recovered, recover};
 use crate::commit::{Appender, Commit};
 use crate::disk::{Access, File, milliseconds};
@@ -91,9 +92,9 @@ impl Chain {
     }
 
     /// Reads the chain from the disk. If the disk is full, the cleanup is put off until the first append.
-    pub async fn recover(&mut self, saved: &Saved) -> Result<()> {
+    pub async fn recover(&mut self, saved: &Saved, replayed: Option<&ReplayedEnd>) -> Result<()> {
         self.files.cache.clear();
-        let Recovered { segments, damage, cleanup } = recover(&self.files, saved).await?;
+        let Recovered { segments, damage, cleanup } = recover(&self.files, saved, replayed).await?;
         (self.segments, self.damage, self.cleanup) = (Rc::new(segments), damage, cleanup);
         (self.first_id, self.is_sealing) = (saved.side.first_id, false);
         if self.damage.is_none() && self.files.owed.borrow().is_none() {

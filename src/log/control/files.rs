@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use tokio::sync::RwLock;
 use uuid::Uuid;
 
@@ -221,17 +222,14 @@ impl ControlFiles {
             refuse_in_cluster(directory, &files, options.is_in_cluster, RETENTION)?;
         }
 
-        // The last process may have died before what we just read was synced.
-        lock.rewrite(0, lock.len().await?).await?;
-        match open_side(&disk, directory, &files.header).await {
-            Ok(side) if files.has_side_file => side.rewrite(0, side.len().await?).await?,
-            Err(error) if files.has_side_file || !error.is_disk_full() => return Err(error),
-            _ => {}
+        files.make_durable(&disk, directory, &lock).await?;
+        if !files.has_side_file
+            && let Err(error) = open_side(&disk, directory, &files.header).await
+            && !error.is_disk_full()
+        {
+            return Err(error);
         }
-        if files.has_inventory && files.inventory_flaw.is_none() {
-            let inventory = disk.open(&directory.join(INVENTORY_FILE), Access::Write).await?;
-            inventory.rewrite(0, inventory.len().await?).await?;
-        } else {
+        if !files.has_sound_inventory() {
             if let Some(flaw) = &files.inventory_flaw {
                 tracing::warn!(
                     error = flaw.to_string(),
@@ -239,11 +237,6 @@ impl ControlFiles {
                 );
             }
             files.write_inventory(&disk, directory).await?;
-        }
-        match disk.open(&directory.join(BATCH_FILE), Access::Write).await {
-            Ok(batches) => batches.rewrite(0, batches.len().await?).await?,
-            Err(error) if error.is_missing_file() => {}
-            Err(error) => return Err(error),
         }
         if retention != files.retention {
             files.set_retention(&disk, directory, retention).await?;
@@ -254,6 +247,27 @@ impl ControlFiles {
             );
         }
         Ok((disk, lock, files))
+    }
+
+    fn has_sound_inventory(&self) -> bool {
+        self.has_inventory && self.inventory_flaw.is_none()
+    }
+
+    /// Writes the files again, because the last process may have died before what was read from them was synced.
+    /// No byte changes, so the writes need no order and can share the disk's flush.
+    async fn make_durable(&self, disk: &Disk, directory: &Path, control: &File) -> Result<()> {
+        let mut files = vec![control.clone()];
+        let wanted = [(SIDE_FILE, self.has_side_file), (INVENTORY_FILE, self.has_sound_inventory())];
+        for (name, _) in wanted.into_iter().filter(|&(_, is_wanted)| is_wanted) {
+            files.push(disk.open(&directory.join(name), Access::Write).await?);
+        }
+        match disk.open(&directory.join(BATCH_FILE), Access::Write).await {
+            Err(error) if error.is_missing_file() => {}
+            batches => files.push(batches?),
+        }
+        // Every write runs to its end, so that none is in flight when a failed open releases the lock.
+        let rewrites = files.iter().map(async |file| file.rewrite(0, file.len().await?).await);
+        join_all(rewrites).await.into_iter().collect()
     }
 
     pub async fn set_retention(&mut self, disk: &Disk, directory: &Path, retention: Retention) -> Result<()> {

@@ -30,7 +30,7 @@ impl Owner {
             self.reads.note_truncation(from);
             let result = async {
                 self.chain.cut(from, place).await?;
-                self.chain.recover(self.control.saved()).await?;
+                self.chain.recover(self.control.saved(), None).await?;
                 self.note_end().await
             };
             let result = result.await.map_err(Error::into_stopped);
@@ -176,7 +176,7 @@ impl Owner {
             // Finishes an unassignment that a crash cut short.
             self.control.reset_side().await?;
             self.control.drop_stale_purge_point(&self.chain.files.folder, None).await?;
-            self.chain.recover(self.control.saved()).await?;
+            self.chain.recover(self.control.saved(), None).await?;
             self.control.set_slot(self.control.slot().assigned()).await
         };
         let result = result.await;

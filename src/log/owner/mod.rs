@@ -88,7 +88,7 @@ impl Owner {
             control
                 .drop_stale_purge_point(&chain.files.folder, owed.as_ref().and_then(Option::as_ref))
                 .await?;
-            chain.recover(control.saved()).await?;
+            chain.recover(control.saved(), replay.end_for(partition)).await?;
         }
         let observer = options.observer.clone();
         let mut owner = Self {

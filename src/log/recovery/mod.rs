@@ -22,6 +22,7 @@ use std::rc::Rc;
 
 use self::evidence::{Evidence, IndexFile};
 use self::inventory::Found;
+use self::replay::ReplayedEnd;
 use self::scan::{Scanner, Step, check_header};
 use super::chain::segment::{CHECKPOINT_LIMIT_ENTRIES, Segment, SegmentContext};
 use super::control::rules::Saved;
@@ -57,7 +58,11 @@ pub(super) enum Cleanup {
     Recreate,
 }
 
-pub(super) async fn recover(files: &Rc<SegmentContext>, saved: &Saved) -> Result<Recovered> {
+pub(super) async fn recover(
+    files: &Rc<SegmentContext>,
+    saved: &Saved,
+    replayed: Option<&ReplayedEnd>,
+) -> Result<Recovered> {
     let SegmentContext { disk, folder, .. } = &**files;
     let first_id = saved.side.first_id;
     // The last process may have died before it synced the creation or removal of a file.
@@ -68,7 +73,7 @@ pub(super) async fn recover(files: &Rc<SegmentContext>, saved: &Saved) -> Result
     let listing = folder.list_live(disk, first_id).await?;
     let Some(last) = listing.last() else { return recover_empty(files, saved).await };
 
-    let mut recovered = recover_last(files, last, saved).await?;
+    let mut recovered = recover_last(files, last, saved, replayed).await?;
     if recovered.damage.is_none() && recovered.segments[0].end_id.get() < first_id {
         // A skip past the end stored its purge point, but was interrupted before it removed the segments.
         return Ok(Recovered::default());
@@ -103,7 +108,12 @@ async fn recover_empty(files: &Rc<SegmentContext>, saved: &Saved) -> Result<Reco
     Ok(Recovered { segments: Vec::from_iter(stand_in), damage, cleanup: None })
 }
 
-async fn recover_last(files: &Rc<SegmentContext>, listed: &Listed, saved: &Saved) -> Result<Recovered> {
+async fn recover_last(
+    files: &Rc<SegmentContext>,
+    listed: &Listed,
+    saved: &Saved,
+    replayed: Option<&ReplayedEnd>,
+) -> Result<Recovered> {
     let SegmentContext { disk, folder, .. } = &**files;
     let (first_id, path) = (listed.first_id, folder.data_path(listed.first_id));
     let segment = Segment::listed(files, listed, first_id + listed.indexed());
@@ -162,13 +172,15 @@ async fn recover_last(files: &Rc<SegmentContext>, listed: &Listed, saved: &Saved
         );
     }
 
-    // Apart from what a journal holds, only the last group can have been left unsynced. That group is not
+    // Apart from what a journal held, only the last group can have been left unsynced. That group is not
     // indexed yet, so only unindexed records are written again.
     if let (Some(&unindexed), Some(&last)) = (entries.get(agreed), entries.last()) {
         // An atomic batch is one group, however long it is.
         let is_batch = saved.batch.is_some_and(|batch| batch.end_id == end_id);
         let group_bytes = if is_batch { u64::MAX } else { GROUP_LIMIT_BYTES };
-        let from = unindexed.max(last.saturating_sub(group_bytes)).max(owed.map_or(0, |owed| owed.end()));
+        let replayed_end = replayed.filter(|end| end.segment_path == path).map(|end| end.offset);
+        let journaled_end = owed.map(|owed| owed.end()).or(replayed_end).unwrap_or(0);
+        let from = unindexed.max(last.saturating_sub(group_bytes)).max(journaled_end);
         file.rewrite(from, end_offset).await?;
     }
     file.sync().await?;

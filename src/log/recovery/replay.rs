@@ -118,8 +118,7 @@ fn add_stamps(stamps: &mut Vec<Stamp>, offset: u64, records: &[u8], commits: &[(
 /// Gives a segment's time file the stamps that it lacks. Losing them costs only precision.
 async fn restore_stamps(disk: &Disk, addition: &Addition) {
     let Ok(times) = TimeFile::open(disk, &addition.path, None).await else { return };
-    let stamper = Stamper::default();
-    stamper.latest_ms.set(times.last.map_or(0, |last| last.time_ms));
+    let stamper = Stamper::continuing(&times);
     for &stamp in
         addition.stamps.iter().filter(|stamp| times.last.is_none_or(|last| stamp.end_id > last.end_id))
     {
@@ -294,6 +293,12 @@ impl Leftover {
     }
 }
 
+/// The offset up to which a replay has made a segment durable.
+pub(in crate::log) struct ReplayedEnd {
+    pub segment_path: PathBuf,
+    pub offset: u64,
+}
+
 /// The replay that an open store owes its segments.
 ///
 /// The replay is done during the open, unless the disk is full. Until it is done, reads get the journals'
@@ -302,6 +307,7 @@ pub(in crate::log) struct Replay {
     remaining: Mutex<Vec<Leftover>>,
     /// The damaged journals, which stay in place until a repair.
     damaged: Vec<(PathBuf, Share, Error)>,
+    ends: BTreeMap<PartitionId, ReplayedEnd>,
 }
 
 impl Replay {
@@ -316,7 +322,7 @@ impl Replay {
         for draft in drafts {
             disk.remove(&draft).await.or_else(Error::unless_shortage)?;
         }
-        let (mut remaining, mut damaged) = (Vec::new(), Vec::new());
+        let (mut remaining, mut damaged, mut ends) = (Vec::new(), Vec::new(), BTreeMap::new());
         for path in journals {
             wait_for_writer(disk, &path).await?;
             let Some(leftover) = Leftover::examine(disk, directory, files, &path).await? else {
@@ -340,10 +346,20 @@ impl Replay {
                     }
                     remaining.push(leftover);
                 }
-                result => result?,
+                Err(error) => return Err(error),
+                // If some of the journal's records could not be replayed, the others may have gaps between them.
+                Ok(()) if leftover.loss().is_some() => {}
+                Ok(()) => ends.extend(leftover.additions.into_iter().map(|(partition, addition)| {
+                    (partition, ReplayedEnd { offset: addition.end(), segment_path: addition.path })
+                })),
             }
         }
-        Ok(Self { remaining: Mutex::new(remaining), damaged })
+        Ok(Self { remaining: Mutex::new(remaining), damaged, ends })
+    }
+
+    /// How far the replay has made `partition` durable. The answer holds only until the partition is changed.
+    pub fn end_for(&self, partition: PartitionId) -> Option<&ReplayedEnd> {
+        self.ends.get(&partition)
     }
 
     /// The damage that may have cost `partition` acknowledged records, as the error that its writers get.

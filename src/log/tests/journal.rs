@@ -119,6 +119,21 @@ fn a_kill_leaves_whole_segments_and_a_close_leaves_no_journal() {
 }
 
 #[test]
+fn reopening_after_a_kill_writes_the_journals_records_once_and_makes_them_durable() {
+    const RECORDS: u64 = 900;
+    let sim = SimDisk::new(0);
+    live(&sim, &options(), async |_, log| log.append_batch((0..RECORDS).map(payload)).await.unwrap());
+    sim.restart(Crash::Process);
+    let before = sim.counters().written_bytes;
+    live(&sim, &options(), async |_, _| {
+        assert_eq!((sim.counters().written_bytes - before) / (RECORDS * 100), 1);
+    });
+    assert!(names(&sim).is_empty());
+    sim.restart(Crash::Power);
+    live(&sim, &options(), async |_, log| assert_holds(&log, RECORDS).await);
+}
+
+#[test]
 fn a_ring_wraps_and_grows_only_while_it_is_lapped_quickly() {
     for (seconds_between, sectors) in [(1, 128), (0, 2048)] {
         let sim = SimDisk::new(0);

@@ -38,6 +38,15 @@ pub(in crate::log) fn add_stamp(stamps: &mut Vec<Stamp>, stamp: Stamp) {
 }
 
 impl Stamper {
+    /// A stamper that adds to `times`, which need not be read again.
+    pub fn continuing(times: &TimeFile) -> Self {
+        Self {
+            unwritten: RefCell::default(),
+            latest_ms: Cell::new(times.last.map_or(0, |last| last.time_ms)),
+            file: Mutex::new(FileState { count: Some(times.count), is_unsynced: false }),
+        }
+    }
+
     /// Takes note of a commit. Returns whether a stamp is now complete, and so ready to be written.
     pub fn note(&self, stamp: Stamp) -> bool {
         let (stamp, mut unwritten) = (self.in_order(stamp), self.unwritten.borrow_mut());
