@@ -147,6 +147,17 @@ impl Record {
     }
 }
 
+/// The records as a segment stores them.
+pub(crate) fn encode_all<'a>(records: impl IntoIterator<Item = &'a Record>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for record in records {
+        let start = bytes.len();
+        bytes.resize(start + record.stored_bytes(), 0);
+        record.encode(&mut bytes[start..]);
+    }
+    bytes
+}
+
 /// The checksums of a prefix with its data, and of the data alone.
 fn checksums(body: &[u8]) -> (u32, u32) {
     /// From this length on, deriving the record's checksum from the data's is quicker than a second pass.

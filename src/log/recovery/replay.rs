@@ -6,12 +6,13 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use bytes::Bytes;
 use tokio::sync::Mutex;
 
 use crate::commit::journal::{self, Run};
 use crate::disk::{Access, Barrier, Disk, File, Patch};
 use crate::error::{Error, Result};
-use crate::format::journal::Share;
+use crate::format::journal::{Position, Share};
 use crate::format::waltz::HEADER_BYTES;
 use crate::format::waltz::record::{PREFIX_BYTES, Prefix};
 use crate::format::waltz::stamp::Stamp;
@@ -29,7 +30,17 @@ pub(in crate::log) struct Leftover {
     pub additions: BTreeMap<PartitionId, Addition>,
     /// The partitions that lack some of the journal's records, but that something else has changed since.
     pub stale: Vec<PartitionId>,
+    /// For some of those, the journal's bytes. Nothing shows that Waltz has changed these partitions, so they
+    /// may only have lost their last segment, and a repair may yet use the bytes.
+    pub unplaced: BTreeMap<PartitionId, UnplacedRun>,
     pub damage: Option<Error>,
+}
+
+/// Records that a journal holds for a place which their segment no longer has.
+#[derive(Clone, Debug)]
+pub(in crate::log) struct UnplacedRun {
+    pub start: Position,
+    pub bytes: Bytes,
 }
 
 /// The paths of the journals in a store's directory, and of their drafts.
@@ -97,6 +108,26 @@ fn are_remains_of(mut found: &[u8], mut written: &[u8]) -> bool {
     true
 }
 
+/// How a segment compares with the bytes that a journal holds for it.
+enum Fit {
+    Present,
+    /// Some of the bytes are absent or damaged, and all around them is as their writer left it.
+    Lacking,
+    Changed,
+}
+
+async fn fit(disk: &Disk, folder: &Folder, segment: &File, start: Position, bytes: &[u8]) -> Result<Fit> {
+    let found = segment.read(start.offset, bytes.len()).await?;
+    if found == bytes {
+        return Ok(Fit::Present);
+    }
+    let listing = folder.list(disk).await?;
+    let is_untouched = are_remains_of(&found, bytes)
+        && anchor(segment, start.offset).await? == Some(start.anchor)
+        && listing.iter().all(|listed| listed.first_id <= start.file || listed.data.is_none());
+    Ok(if is_untouched { Fit::Lacking } else { Fit::Changed })
+}
+
 /// Adds the stamps for the `commits` that wrote `records` at `offset` of a segment.
 fn add_stamps(stamps: &mut Vec<Stamp>, offset: u64, records: &[u8], commits: &[(usize, i64)]) {
     let (mut position, mut end_id) = (0, 0);
@@ -138,8 +169,14 @@ impl Leftover {
     ) -> Result<Option<Self>> {
         let Some(file) = open_left_over(disk, path).await? else { return Ok(None) };
         let journal::Contents { share, runs, damage } = journal::read(file, files.header.key).await?;
-        let mut leftover =
-            Self { path: path.to_owned(), share, additions: BTreeMap::new(), stale: Vec::new(), damage };
+        let mut leftover = Self {
+            path: path.to_owned(),
+            share,
+            additions: BTreeMap::new(),
+            stale: Vec::new(),
+            unplaced: BTreeMap::new(),
+            damage,
+        };
         for (partition, runs) in runs.into_iter().map(|(log, runs)| (PartitionId(log), runs)) {
             let folder = Folder::new(directory, files.header.key, partition);
             match files.partitions.get(partition.0 as usize) {
@@ -154,29 +191,29 @@ impl Leftover {
         let (first_id, partition) = (runs[0].start.file, folder.partition);
         let path = folder.data_path(first_id);
         let file = match disk.open(&path, Access::Read).await {
-            Err(error) if error.is_missing_file() => {
-                self.stale.push(partition);
-                return Ok(());
-            }
-            file => file?,
+            Err(error) if error.is_missing_file() => None,
+            file => Some(file?),
         };
         let mut addition = Addition { path, patches: Vec::new(), is_lacking: false, stamps: Vec::new() };
         let mut is_stale = false;
         for Run { start, bytes, commits } in runs {
-            let found = file.read(start.offset, bytes.len()).await?;
-            if found != bytes {
-                let listing = folder.list(disk).await?;
-                let is_untouched = are_remains_of(&found, &bytes)
-                    && anchor(&file, start.offset).await? == Some(start.anchor)
-                    && listing.iter().all(|listed| listed.first_id <= first_id || listed.data.is_none())
-                    // When a slot is damaged the older slot takes its place, so a different guard is then no
-                    // sign of another writer.
-                    && (saved.guard() == start.guard || !saved.slots.is_spare_valid);
-                if !is_untouched {
+            // When a slot is damaged the older slot takes its place, so a different guard is then no sign of
+            // another writer.
+            let has_same_guard = saved.guard() == start.guard || !saved.slots.is_spare_valid;
+            let fit = match &file {
+                Some(file) => fit(disk, folder, file, start, &bytes).await?,
+                None => Fit::Changed,
+            };
+            match fit {
+                Fit::Present => {}
+                Fit::Lacking if has_same_guard => addition.is_lacking = true,
+                Fit::Lacking | Fit::Changed => {
                     is_stale = true;
+                    if has_same_guard {
+                        self.unplaced.insert(partition, UnplacedRun { start, bytes: bytes.into() });
+                    }
                     continue;
                 }
-                addition.is_lacking = true;
             }
             add_stamps(&mut addition.stamps, start.offset, &bytes, &commits);
             addition.patches.push(Patch { offset: start.offset, bytes: bytes.into() });

@@ -1,10 +1,14 @@
 //! Backups and repairs that meet a source or a copy which is not what it seems.
 
+use std::ops::Range;
+use std::time::Duration;
+
+use super::journal::{append_each, names};
 use super::losses::{COPY, back_up, change, copied_segments, ids, repair, restore, small};
 use super::*;
-use crate::Error;
 use crate::disk::sim::Crash;
-use crate::log::Repair;
+use crate::log::{Backup, Repair, RepairStep};
+use crate::{Error, TransactionId};
 
 fn remove_all_in(sim: &SimDisk, directory: impl AsRef<Path>) {
     sim.files().into_keys().filter(|path| path.starts_with(&directory)).for_each(|path| sim.put(path, None));
@@ -42,21 +46,82 @@ fn what_was_appended_to_a_backup_is_not_restored() {
     assert_eq!(ids(&sim), Vec::from_iter(0..35));
 }
 
+/// A store that was backed up with `copied` records and then cut off with `count`. Its segments hold ten
+/// records each. The journal holds the last segment's records, apart from the `closed` that an earlier writer left.
+fn cut_off_after_a_backup(closed: u64, copied: u64, count: u64) -> SimDisk {
+    let sim = filled(&small(), closed);
+    live(&sim, &small(), async |_, log| append_each(&log, closed..copied).await);
+    sim.restart(Crash::Process);
+    back_up(&sim, false).unwrap();
+    // Going on from the same files would replay the journal, so the store is written again without the stop.
+    let whole = filled(&small(), closed);
+    whole.advance_clock(Duration::from_secs(1));
+    live(&whole, &small(), async |_, log| append_each(&log, closed..count).await);
+    whole.restart(Crash::Power);
+    remove_all_in(&sim, DIRECTORY);
+    whole.files().iter().for_each(|(path, bytes)| sim.put(path, Some(bytes)));
+    sim
+}
+
+fn has_journal_aside(sim: &SimDisk) -> bool {
+    names(sim).iter().any(|name| name.ends_with(".stale"))
+}
+
 #[test]
 fn a_killed_writers_journal_continues_what_a_backup_restores() {
-    let sim = filled(&options(), 3);
-    back_up(&sim, false).unwrap();
-    live(&sim, &options(), async |_, log| {
-        for id in 3..8 {
-            log.append(payload(id)).await.unwrap();
+    for (closed, copied, count) in
+        [(3, 3, 8), (0, 0, 8), (0, 3, 8), (0, 8, 8), (3, 5, 8), (0, 20, 28), (0, 23, 28), (23, 23, 28)]
+    {
+        for is_directory_lost in [false, true] {
+            let (sim, case) =
+                (cut_off_after_a_backup(closed, copied, count), (closed, copied, is_directory_lost));
+            remove_all_in(&sim, if is_directory_lost { file("0") } else { segment(count / 10 * 10) });
+            let plan = block_on(Repair::new(DIRECTORY).backup(COPY).run(&sim.disk(), false)).unwrap();
+            for steps in [plan, restore(&sim).unwrap()] {
+                assert!(matches!(steps.last(), Some(RepairStep::Replay { .. })), "{case:?}: {steps:?}");
+            }
+            sim.restart(Crash::Power);
+            assert_eq!(ids(&sim), Vec::from_iter(0..count), "{case:?}");
+            assert!(verify_offline(&sim).unwrap().problems.is_empty() && names(&sim).is_empty(), "{case:?}");
+            change(&sim, async |log| append_each(&log, count..count + 1).await);
         }
-    });
-    sim.restart(Crash::Power);
+    }
+}
+
+#[test]
+fn a_journal_that_would_leave_a_gap_after_a_backup_is_kept_aside() {
+    let sim = cut_off_after_a_backup(0, 15, 28);
     remove_all_in(&sim, file("0"));
-    let plan = block_on(Repair::new(DIRECTORY).backup(COPY).run(&sim.disk(), false)).unwrap();
-    assert!(plan[0].to_string().contains("replayed whole instead"), "{plan:?}");
-    restore(&sim).unwrap();
-    assert_eq!(ids(&sim), Vec::from_iter(0..8));
+    let refusal = restore(&sim).unwrap_err();
+    assert!(refusal.to_string().contains("records 15 to 19"), "{refusal}");
+    assert!(has_journal_aside(&sim));
+    repair(&sim, Repair::new(DIRECTORY)).unwrap();
+    assert_eq!(ids(&sim), Vec::from_iter(0..15));
+}
+
+#[test]
+fn a_journal_does_not_continue_a_replica_that_holds_another_log() {
+    // The replica's last record is the one before the journal's first, or one that the journal has too.
+    for replica_count in [3, 5] {
+        let (sim, other) = (cut_off_after_a_backup(3, 3, 8), SimDisk::new(0));
+        let foreign = live(&other, &options(), async |_, log| {
+            log.append_batch((0..replica_count).map(|id| payload(id + 100))).await.unwrap();
+            read_all(&log).await.into_iter().map(Result::unwrap).collect::<Vec<_>>()
+        });
+        remove_all_in(&sim, file("0"));
+        let fetch =
+            |_, ids: Range<TransactionId>| Ok(foreign.iter().skip(ids.start.0 as usize).cloned().collect());
+        repair(&sim, Repair::new(DIRECTORY).source(fetch)).unwrap();
+        assert_eq!(read_offline(&sim, 0).unwrap().len() as u64, replica_count);
+        assert!(has_journal_aside(&sim));
+    }
+}
+
+#[test]
+fn a_store_is_not_backed_up_into_itself() {
+    let sim = filled(&options(), 3);
+    let refusal = block_on(Backup::new(DIRECTORY, DIRECTORY).run_on(&sim.disk(), options())).unwrap_err();
+    assert!(refusal.to_string().contains("the store itself"), "{refusal}");
 }
 
 #[test]

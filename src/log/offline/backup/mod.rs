@@ -92,6 +92,10 @@ impl<'a> Backup<'a> {
         if disk.stat(&directory.join(CONTROL_FILE)).await?.is_none() {
             return Err(Error::NotFound { what: "store", path: directory });
         }
+        if absolute(&directory)? == destination {
+            let cause = "it is the store itself; name another directory for the backup".into();
+            return Err(Error::Mismatch { path: destination, cause });
+        }
         let scope = Scope::open(disk, &directory).await?;
         scope
             .store

@@ -11,6 +11,7 @@ mod refetch;
 mod replica;
 mod restore;
 mod segments;
+mod stranded;
 
 use std::fmt;
 use std::ops::Range;
@@ -18,6 +19,7 @@ use std::path::{Path, PathBuf};
 
 use self::replica::{Fetcher, Replica};
 use self::segments::Repairer;
+use self::stranded::Stranded;
 use super::backup::record_completion;
 use super::{Scope, summarise};
 use crate::disk::Disk;
@@ -71,7 +73,7 @@ pub enum RepairStep {
         /// What is wrong with it.
         cause: Error,
     },
-    /// Give the segments the records that a journal holds, after a power cut.
+    /// Give the segments the records that a journal holds, after a power cut or the loss of a segment.
     #[non_exhaustive]
     Replay {
         /// The journal.
@@ -133,6 +135,10 @@ pub enum RepairStep {
         /// The backup's directory.
         path: PathBuf,
     },
+}
+
+fn transaction_ids(ids: &Range<u64>) -> Range<TransactionId> {
+    TransactionId(ids.start)..TransactionId(ids.end)
 }
 
 impl fmt::Display for RepairStep {
@@ -267,13 +273,8 @@ impl<'a> Repair<'a> {
             if replica.is_some() && leftover.damage.is_none() && !leftover.stale.is_empty() {
                 if apply {
                     leftover.apply(&disk).await?;
-                    waiting_journals.push(path);
-                } else {
-                    let cause =
-                        "it is replayed whole instead if its records follow those that are restored".into();
-                    let cause = Error::Unclean { path: path.clone(), cause };
-                    steps.push(RepairStep::SetAsideJournal { path, cause });
                 }
+                waiting_journals.push(leftover);
                 continue;
             }
             steps.extend(leftover.loss().map(|cause| RepairStep::SetAsideJournal { path, cause }));
@@ -286,9 +287,14 @@ impl<'a> Repair<'a> {
         let scope = Scope::store(directory, files.clone());
         let scope = if apply { scope } else { scope.with_leftovers(&disk).await? };
         let (is_unfinished, mut ends) = (files.unfinished_backup(directory).is_some(), Vec::new());
+        let mut rescued = Vec::new();
         for partition in scope.partitions.clone().map(PartitionId) {
             let journal_damage = lossy_journals.iter().find(|(share, _)| share.includes(partition.0));
+            let unplaced = waiting_journals.iter().find_map(|leftover| leftover.unplaced.get(&partition));
+            let stranded = unplaced.and_then(Stranded::decode);
+            let had_stranded = stranded.is_some();
             let mut repairer = Repairer {
+                stranded,
                 source: scope.source(disk.clone(), partition)?,
                 control: Control::new(disk.clone(), directory, &files, partition),
                 replica: replica.as_mut(),
@@ -298,16 +304,26 @@ impl<'a> Repair<'a> {
             };
             repairer.source.journal_damage = journal_damage.map(|(_, cause)| cause.clone());
             repairer.run().await?;
+            rescued.extend((had_stranded && repairer.stranded.is_none()).then_some(partition));
             if is_unfinished && apply {
                 ends.push(summarise(&mut repairer.source).await?.next_id.0);
             }
         }
-        for path in waiting_journals {
-            let Some(leftover) = Leftover::examine(&disk, directory, &files, &path).await? else { continue };
-            steps.extend(leftover.lacking().next().map(|_| RepairStep::Replay { path: path.clone() }));
+        for before in waiting_journals {
+            let path = before.path.clone();
+            let is_used = before.stale.iter().any(|partition| rescued.contains(partition));
+            let now =
+                if apply { Leftover::examine(&disk, directory, &files, &path).await? } else { Some(before) };
+            let Some(mut leftover) = now else { continue };
+            leftover.stale.retain(|partition| !rescued.contains(partition));
+            if is_used || (apply && leftover.lacking().next().is_some()) {
+                steps.push(RepairStep::Replay { path: path.clone() });
+            }
             steps.extend(leftover.loss().map(|cause| RepairStep::SetAsideJournal { path, cause }));
-            leftover.apply(&disk).await?;
-            leftover.retire(&disk).await?;
+            if apply {
+                leftover.apply(&disk).await?;
+                leftover.retire(&disk).await?;
+            }
         }
         if is_unfinished {
             if apply {

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use super::RepairStep;
 use super::replica::Replica;
-use super::segments::{Repairer, transaction_ids};
+use super::segments::Repairer;
+use super::{RepairStep, transaction_ids};
 use crate::disk::{Access, Barrier, File, copy};
 use crate::error::{Error, Result};
 use crate::format::waltz::HEADER_BYTES;
-use crate::format::waltz::record::Prefix;
+use crate::format::waltz::record::{Prefix, encode_all};
 use crate::log::Record;
 use crate::log::layout::Listed;
 use crate::log::offline::{Cursor, Link, Survey};
@@ -86,13 +86,9 @@ impl Repairer<'_, '_> {
     /// Writes the replica's records `ids` to `draft` at `offset`, and returns the offset after them.
     pub async fn write_fetched(&mut self, draft: &File, mut offset: u64, mut ids: Range<u64>) -> Result<u64> {
         while !ids.is_empty() {
-            let mut bytes = Vec::new();
-            for record in self.fetch(&ids).await? {
-                let start = bytes.len();
-                bytes.resize(start + record.stored_bytes(), 0);
-                record.encode(&mut bytes[start..]);
-                ids.start += 1;
-            }
+            let records = self.fetch(&ids).await?;
+            ids.start += records.len() as u64;
+            let bytes = encode_all(&records);
             let size_bytes = bytes.len() as u64;
             draft.write(offset, bytes.into(), Barrier::None).await?;
             offset += size_bytes;
@@ -143,9 +139,7 @@ impl Repairer<'_, '_> {
         }
         let file =
             self.source.disk.open(&self.source.folder.data_path(listed.first_id), Access::Read).await?;
-        let (remains, mut whole) =
-            (file.read(offset, record.stored_bytes()).await?, vec![0; record.stored_bytes()]);
-        record.encode(&mut whole);
+        let (remains, whole) = (file.read(offset, record.stored_bytes()).await?, encode_all([record]));
         let prefix = Prefix::decode(&remains);
         let is_match = prefix.is_some_and(|prefix| prefix.checksum == record.checksum)
             || remains.get(whole.len() - 4..) == whole.get(whole.len() - 4..);

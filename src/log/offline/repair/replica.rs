@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-use super::segments::transaction_ids;
+use super::transaction_ids;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::waltz::inventory::History;

@@ -2,12 +2,14 @@
 
 use std::ops::Range;
 
-use super::RepairStep;
-use super::segments::{Repairer, transaction_ids};
+use super::segments::Repairer;
+use super::{RepairStep, transaction_ids};
 use crate::disk::{Barrier, File};
 use crate::error::{Error, Result};
 use crate::format::waltz::inventory::End;
+use crate::format::waltz::record::encode_all;
 use crate::format::waltz::{HEADER_BYTES, ID_LIMIT};
+use crate::log::Record;
 use crate::log::layout::{Listed, gap};
 use crate::log::offline::Cursor;
 
@@ -15,6 +17,8 @@ use crate::log::offline::Cursor;
 pub(super) struct LostEnd {
     /// The ids that the replica has, which may be none.
     restorable: Range<u64>,
+    /// The records after those, from a journal.
+    journaled: Vec<Record>,
     /// The id after the last that is known to be lost.
     known_end: u64,
     cause: Error,
@@ -52,6 +56,8 @@ impl Repairer<'_, '_> {
             let error = self.mismatch(format!("the source holds another log: its record {id} differs"));
             return if lost.is_some() { Err(error) } else { Ok(None) };
         }
+        let journaled = if may_extend { self.take_stranded(next_id..end).await? } else { Vec::new() };
+        let (restorable, end) = (next_id..end, end + journaled.len() as u64);
         let cause = match lost {
             Some(_) if limit <= next_id => {
                 let cause = format!(
@@ -69,7 +75,20 @@ impl Repairer<'_, '_> {
             let known = saved.expected_end().unwrap_or_default();
             self.control.set_end(Some(End { next_id: known_end.max(end), is_short: true, ..known })).await?;
         }
-        Ok(Some(LostEnd { restorable: next_id..end, known_end, cause }))
+        Ok(Some(LostEnd { restorable, journaled, known_end, cause }))
+    }
+
+    /// The journal's records that follow the log's own and the replica's `restorable` records, if they fit.
+    async fn take_stranded(&mut self, restorable: Range<u64>) -> Result<Vec<Record>> {
+        let last = match restorable.end.checked_sub(1).filter(|_| self.stranded.is_some()) {
+            Some(id) if restorable.contains(&id) => self.fetch_any(id..restorable.end).await?.pop(),
+            Some(id) => Cursor::new(self.source.clone(), Some(id)).next().await.and_then(Result::ok),
+            None => None,
+        };
+        let following = self.stranded.as_ref().and_then(|it| it.following(restorable.end, last.as_ref()));
+        let Some(records) = following.map(<[Record]>::to_vec) else { return Ok(Vec::new()) };
+        self.stranded = None;
+        Ok(records)
     }
 
     /// The id from which a backup's records may be ones that were truncated since. The log ends at `next_id`.
@@ -97,20 +116,22 @@ impl Repairer<'_, '_> {
 
     /// Writes the restorable records into a new segment. Returns whether every record that is known to be
     /// lost is back.
-    pub async fn restore(&mut self, LostEnd { restorable, known_end, cause }: LostEnd) -> Result<bool> {
-        let (partition, first_id, left) =
-            (self.source.folder.partition, restorable.start, restorable.end..known_end);
+    pub async fn restore(&mut self, lost: LostEnd) -> Result<bool> {
+        let LostEnd { restorable, journaled, known_end, cause } = lost;
+        let (first_id, end_id) = (restorable.start, restorable.end + journaled.len() as u64);
+        let (partition, left) = (self.source.folder.partition, end_id..known_end);
         if !restorable.is_empty() {
             self.steps.push(RepairStep::Refetch { partition, ids: transaction_ids(&restorable), cause });
         }
         if !left.is_empty() {
             self.steps.push(RepairStep::LeaveMissing { partition, ids: transaction_ids(&left) });
         }
-        if self.apply && !restorable.is_empty() {
+        if self.apply && first_id < end_id {
             let (disk, folder) = (self.source.disk.clone(), self.source.folder.clone());
             let fill = async |draft: &File| {
                 draft.write(0, folder.header(first_id, 0).encode().into(), Barrier::None).await?;
-                self.write_fetched(draft, HEADER_BYTES, restorable).await.map(drop)
+                let offset = self.write_fetched(draft, HEADER_BYTES, restorable).await?;
+                draft.write(offset, encode_all(&journaled).into(), Barrier::None).await
             };
             disk.create_directories(&folder.path).await?;
             disk.replace_with(&folder.data_path(first_id), fill).await?;

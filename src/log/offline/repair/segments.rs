@@ -2,15 +2,15 @@
 
 use std::ops::Range;
 
-use super::RepairStep;
 use super::control::is_another_key;
 use super::replica::Replica;
+use super::stranded::Stranded;
+use super::{RepairStep, transaction_ids};
 use crate::disk::{Access, Barrier};
 use crate::error::{Error, Result};
 use crate::format::waltz::HEADER_BYTES;
 use crate::format::waltz::inventory::History;
 use crate::format::waltz::segment::{SegmentHeader, encode_entries};
-use crate::ids::TransactionId;
 use crate::log::control::Control;
 use crate::log::layout::{Listed, gap};
 use crate::log::offline::{Link, Source, Survey, summarise, survey};
@@ -21,13 +21,12 @@ pub(super) struct Repairer<'r, 'a> {
     pub source: Source,
     pub control: Control,
     pub replica: Option<&'r mut Replica<'a>>,
+    /// The partition's records in a journal that cannot be replayed. They are taken from here once the repair
+    /// has found their place.
+    pub stranded: Option<Stranded>,
     pub progress: &'r mut (dyn FnMut(u64) + 'a),
     pub apply: bool,
     pub steps: &'r mut Vec<RepairStep>,
-}
-
-pub(super) fn transaction_ids(ids: &Range<u64>) -> Range<TransactionId> {
-    TransactionId(ids.start)..TransactionId(ids.end)
 }
 
 impl Repairer<'_, '_> {
