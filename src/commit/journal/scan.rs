@@ -126,9 +126,11 @@ impl Reader {
     async fn judge(&mut self, first: u64) -> Result<(Verdict, u64)> {
         // Until a sector tells how long the group is, assume that it is one block long.
         let (mut stamp, mut end) = (first, first + BLOCK_SECTORS);
-        let (mut content, mut is_whole) = (Vec::new(), true);
+        let (mut content, mut is_whole, mut is_cut_short) = (Vec::new(), true, false);
         while stamp < end {
-            match Sector::decode(&self.sector(stamp).await?, stamp) {
+            let sector = self.sector(stamp).await?;
+            is_cut_short |= sector.len() < SECTOR_BYTES;
+            match Sector::decode(&sector, stamp) {
                 Sector::Old => return Ok((Verdict::Unfinished, end)),
                 Sector::New { first: found, end: claimed, content: part } if found == first => {
                     end = claimed.min(self.extent.end());
@@ -142,6 +144,7 @@ impl Reader {
         let verdict = match decode_group(content.into()) {
             Some((time_ms, entries)) => Verdict::Sound(time_ms, entries),
             None if is_whole => Verdict::Damaged("a commit in the journal has an entry of an unknown kind"),
+            None if is_cut_short => Verdict::Damaged("the journal's file is cut short"),
             None => Verdict::Damaged("a commit in the journal fails its checksum"),
         };
         Ok((verdict, end))

@@ -103,6 +103,14 @@ fn groups_from_earlier_laps_are_the_end_wherever_the_ring_wraps() {
 }
 
 #[test]
+fn a_file_that_ends_within_a_group_is_called_cut_short() {
+    let mut image = lapped(0);
+    image.bytes.truncate(2 * 4096 + 1000);
+    image.assert_reads(&["a"], Some(9));
+    assert!(image.read().unwrap().damage.unwrap().to_string().contains("cut short"));
+}
+
+#[test]
 fn a_ring_that_is_quite_full_ends_at_its_start() {
     let mut image = lapped(21);
     (b'c'..=b'o').for_each(|letter| _ = image.commit(letter, 10));
