@@ -36,6 +36,8 @@ pub(crate) struct Config {
     pub cluster_root: Option<String>,
     pub key_store: StoreFile,
     pub trust_store: StoreFile,
+    /// An unknown key that was probably meant to name the trust store, and its line.
+    pub misspelt_trust_key: Option<(String, usize)>,
 }
 
 #[derive(Default)]
@@ -85,6 +87,8 @@ impl Config {
             cluster_root: values.parse("cluster.root", "a path that starts with /", is_path)?,
             key_store: values.store("storage.ssl.keyStore")?,
             trust_store: values.store("storage.ssl.trustStore")?,
+            // This field comes last, when only the unknown keys are left.
+            misspelt_trust_key: values.misspelt_trust_key(),
         })
     }
 }
@@ -131,6 +135,14 @@ impl Values {
 
     fn text(&mut self, key: &str) -> Result<Option<String>, String> {
         self.parse(key, "some text", |_| true)
+    }
+
+    fn misspelt_trust_key(&self) -> Option<(String, usize)> {
+        let is_meant = |key: &str| {
+            let letters = key.to_lowercase().replace(|letter: char| !letter.is_alphabetic(), "");
+            letters.starts_with("storage") && letters.contains("truststore")
+        };
+        self.0.iter().find(|(key, _)| is_meant(key)).map(|(key, value)| (key.clone(), value.line))
     }
 
     fn store(&mut self, prefix: &str) -> Result<StoreFile, String> {
@@ -213,7 +225,11 @@ impl Reader<'_> {
                 Err(format!("line {} is not UTF-8: save the file as UTF-8", place.line()))
             }
             Ok((event, place)) => Ok((event, place.line())),
-            Err(error) => Err(format!("line {}: {}", error.marker().line(), error.info())),
+            Err(error) => Err(format!(
+                "line {} or an earlier line is not valid YAML: {}",
+                error.marker().line(),
+                error.info()
+            )),
         }
     }
 

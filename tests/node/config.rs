@@ -98,6 +98,16 @@ fn unknown_and_unsupported_keys_are_named_but_not_their_values() {
 }
 
 #[test]
+fn a_misspelt_trust_store_key_does_not_let_every_client_in() {
+    let home = scratch();
+    for key in ["storage.ssl.truststore.location", "storage.ssl.trustStore.locaton", "storage.trust_store"] {
+        let mut serve = serve_file(home.path(), format!("{key}: ca.jks\n{FLAT}"));
+        serve.args(["--key", KEY]).run().exits(1).says(&format!("line 1: the key {key:?} is unknown"));
+    }
+    assert!(!home.path().join("données").exists());
+}
+
+#[test]
 fn a_bad_or_missing_value_is_an_error_that_names_it() {
     let home = scratch();
     for (old, new, said) in [
@@ -115,6 +125,7 @@ fn a_bad_or_missing_value_is_an_error_that_names_it() {
         ("200", "-5", "storage.segment.size.threshold must be"),
         ("données", "~", "storage.directory must be"),
         ("# A", "storage.ssl.keyStore.type: BKS #", "storage.ssl.keyStore.type must be"),
+        ("storage.port: 0", "storage.port 0", "line 4 or an earlier line is not valid YAML"),
         ("# A", "cluster.root: waltz #", "cluster.root must be"),
         ("# A", &format!("a: {} #", "[".repeat(100)), "line "),
     ] {

@@ -171,6 +171,12 @@ async fn start(args: &ServeArgs) -> Outcome<Node> {
         }
         if let Some(path) = args.trust_store.as_ref().or(config.trust_store.path.as_ref()) {
             options = options.trust(trust_store(path, config.trust_store.password.take())?);
+        } else if let Some((key, line)) = &config.misspelt_trust_key {
+            return Err(Failure::Failed(format!(
+                "{}: line {line}: the key {key:?} is unknown and no trust store is set, so any client would be \
+                 admitted. Write storage.ssl.trustStore.location, or remove the line",
+                args.config_name()
+            )));
         }
     } else if config.key_store.path.is_some() || config.trust_store.path.is_some() {
         tracing::warn!(
@@ -210,8 +216,12 @@ async fn start_alone(options: node::Options, directory: &Path, down: &Error) -> 
 }
 
 impl ServeArgs {
+    fn config_name(&self) -> std::path::Display<'_> {
+        self.config.as_deref().unwrap_or(Path::new("")).display()
+    }
+
     fn required<T>(&self, value: Option<T>, key: &str, flag: &str) -> Outcome<T> {
-        let file = self.config.as_deref().unwrap_or(Path::new("")).display();
+        let file = self.config_name();
         value.ok_or_else(|| Failure::Failed(format!("{file}: {key} is missing; add it, or pass {flag}")))
     }
 
@@ -241,9 +251,10 @@ impl ServeArgs {
     /// Reads the key and the partition count from ZooKeeper. The inner error means that ZooKeeper is
     /// unreachable.
     async fn ask_zookeeper(&self, config: &Config) -> Outcome<Result<StoreParameters, Error>> {
-        let servers = self.required(config.zookeeper.as_ref(), "zookeeper.connectString", "--key")?;
-        let root = self.required(config.cluster_root.as_ref(), "cluster.root", "--key")?;
-        let timeout = self.required(config.zookeeper_timeout, "zookeeper.sessionTimeout", "--key")?;
+        const KEY_OPTIONS: &str = "--key or set GALOP_KEY";
+        let servers = self.required(config.zookeeper.as_ref(), "zookeeper.connectString", KEY_OPTIONS)?;
+        let root = self.required(config.cluster_root.as_ref(), "cluster.root", KEY_OPTIONS)?;
+        let timeout = self.required(config.zookeeper_timeout, "zookeeper.sessionTimeout", KEY_OPTIONS)?;
         let timeout = timeout.clamp(Duration::from_secs(2), Duration::from_secs(10));
         match async { Cluster::connect(servers, root, timeout).await?.store().await }.await {
             Ok(store) => Ok(Ok(store)),
