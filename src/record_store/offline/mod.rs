@@ -1,5 +1,6 @@
 //! Reading MapDB's files without opening them: no lock, no threads, and no change to any file.
 
+mod check;
 mod logs;
 mod maps;
 mod repair;

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
+use super::check::Check;
 use super::maps;
 use super::report::{Checksum, Salvage, StoreSummary, pass};
-use super::verify::Check;
 use crate::disk::{Access, Disk, File};
 use crate::error::{Error, Result};
 use crate::format::mapdb::header::{

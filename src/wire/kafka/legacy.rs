@@ -11,7 +11,7 @@
 use bytes::Bytes;
 
 use super::compression::decompress;
-use super::records::{APPEND_TIME, Batch, Fields, Record};
+use super::unpacked::{APPEND_TIME, Batch, Fields, Record};
 use super::{Code, Decoded, Malformed, Reader, Refusal, Writer};
 
 const LZ4: i16 = 3;

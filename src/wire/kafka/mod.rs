@@ -22,6 +22,7 @@ pub(crate) mod records;
 mod request;
 #[cfg(test)]
 mod tests;
+mod unpacked;
 
 pub(crate) use self::api::Api;
 pub(crate) use self::code::{Code, Refusal};
