@@ -138,10 +138,10 @@ impl Values {
     }
 
     fn misspelt_trust_key(&self) -> Option<(String, usize)> {
-        let is_meant = |key: &str| {
-            let letters = key.to_lowercase().replace(|letter: char| !letter.is_alphabetic(), "");
-            letters.starts_with("storage") && letters.contains("truststore")
-        };
+        // One file may also configure Waltz's servers and clients, which have trust stores of their own.
+        let is_known =
+            |key: &str| UNSUPPORTED.iter().chain(&["server.", "client."]).any(|it| key.starts_with(it));
+        let is_meant = |key: &str| key.to_lowercase().contains("trus") && !is_known(key);
         self.0.iter().find(|(key, _)| is_meant(key)).map(|(key, value)| (key.clone(), value.line))
     }
 

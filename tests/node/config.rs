@@ -100,11 +100,16 @@ fn unknown_and_unsupported_keys_are_named_but_not_their_values() {
 #[test]
 fn a_misspelt_trust_store_key_does_not_let_every_client_in() {
     let home = scratch();
-    for key in ["storage.ssl.truststore.location", "storage.ssl.trustStore.locaton", "storage.trust_store"] {
+    for key in
+        ["storage.ssl.truststore.location", "storage.ssl.trusStore.location", "ssl.trustStore.location"]
+    {
         let mut serve = serve_file(home.path(), format!("{key}: ca.jks\n{FLAT}"));
         serve.args(["--key", KEY]).run().exits(1).says(&format!("line 1: the key {key:?} is unknown"));
     }
     assert!(!home.path().join("données").exists());
+    let others = "server.ssl.trustStore.location: ca.jks\nstorage.ssl.trustManager.algorithm: PKIX\n";
+    let node = Served::start(serve_file(home.path(), format!("{others}{FLAT}")).args(["--key", KEY]));
+    assert_eq!(node.warnings().filter(|warning| warning["key"].is_string()).count(), 2);
 }
 
 #[test]
