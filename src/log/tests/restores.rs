@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::journal::{append_each, names};
+use super::journal::{append_each, journal, names};
 use super::losses::{COPY, back_up, change, copied_segments, ids, repair, restore, small};
 use super::*;
 use crate::disk::sim::Crash;
@@ -89,14 +89,95 @@ fn a_killed_writers_journal_continues_what_a_backup_restores() {
 }
 
 #[test]
-fn a_journal_that_would_leave_a_gap_after_a_backup_is_kept_aside() {
+fn a_journal_that_would_leave_a_gap_is_kept_aside_once_the_gap_is_given_up() {
     let sim = cut_off_after_a_backup(0, 15, 28);
     remove_all_in(&sim, file("0"));
     let refusal = restore(&sim).unwrap_err();
     assert!(refusal.to_string().contains("records 15 to 19"), "{refusal}");
-    assert!(has_journal_aside(&sim));
     repair(&sim, Repair::new(DIRECTORY)).unwrap();
+    assert!(has_journal_aside(&sim));
     assert_eq!(ids(&sim), Vec::from_iter(0..15));
+}
+
+#[test]
+fn a_journal_outlasts_a_repair_from_a_backup_that_is_too_old() {
+    let (sim, newer) = (cut_off_after_a_backup(0, 15, 28), cut_off_after_a_backup(0, 20, 28));
+    remove_all_in(&sim, file("0"));
+    restore(&sim).unwrap_err();
+    remove_all_in(&sim, COPY);
+    let copied = newer.files().into_iter().filter(|(path, _)| path.starts_with(COPY));
+    copied.for_each(|(path, bytes)| sim.put(path, Some(&bytes)));
+    restore(&sim).unwrap();
+    assert_eq!(ids(&sim), Vec::from_iter(0..28));
+}
+
+#[test]
+fn a_journal_that_an_open_moved_aside_is_used_once_it_has_its_name_back() {
+    let sim = cut_off_after_a_backup(0, 3, 8);
+    remove_all_in(&sim, file("0"));
+    live(&sim, &small(), async |_, log| assert!(log.append("refused").await.is_err()));
+    restore(&sim).unwrap();
+    assert_eq!(ids(&sim), Vec::from_iter(0..3));
+    let aside = file("galop-0.journal.0.stale");
+    sim.put(journal(), Some(&sim.files()[&aside]));
+    sim.put(aside, None);
+    restore(&sim).unwrap();
+    assert_eq!(ids(&sim), Vec::from_iter(0..8));
+}
+
+#[test]
+fn a_journal_continues_a_segment_whose_end_is_ruined() {
+    let ruins: [fn(&mut Vec<u8>); 2] = [
+        |bytes| bytes[628..].fill(0xee),
+        // Record 2 is the last before the journal's.
+        |bytes| {
+            bytes.truncate(428);
+            bytes[427] ^= 1;
+        },
+    ];
+    for ruin in ruins {
+        let sim = filled(&small(), 3);
+        back_up(&sim, false).unwrap();
+        live(&sim, &small(), async |_, log| append_each(&log, 3..8).await);
+        sim.restart(Crash::Process);
+        sim.edit(segment(0), ruin);
+        let plan = block_on(Repair::new(DIRECTORY).backup(COPY).run(&sim.disk(), false)).unwrap();
+        assert_eq!(format!("{plan:?}"), format!("{:?}", restore(&sim).unwrap()));
+        assert_eq!(ids(&sim), Vec::from_iter(0..8));
+        assert!(verify_offline(&sim).unwrap().problems.is_empty());
+    }
+}
+
+#[test]
+fn a_journal_supplies_the_records_that_replaced_a_backups() {
+    let sim = filled(&small(), 0);
+    change(&sim, async |log| drop(log.append_batch(["older"; 3]).await.unwrap()));
+    back_up(&sim, false).unwrap();
+    live(&sim, &small(), async |_, log| {
+        log.truncate(TransactionId(0)).await.unwrap();
+        append_each(&log, 0..4).await;
+    });
+    sim.restart(Crash::Process);
+    remove_all_in(&sim, file("0"));
+    restore(&sim).unwrap();
+    assert_eq!(ids(&sim), Vec::from_iter(0..4));
+    change(&sim, async |log| append_each(&log, 4..5).await);
+}
+
+#[test]
+fn a_repair_that_crashes_loses_none_of_a_journals_records() {
+    for steps in 0.. {
+        let sim = cut_off_after_a_backup(0, 23, 28);
+        remove_all_in(&sim, file("0"));
+        sim.die_after(steps);
+        let is_finished = restore(&sim).is_ok();
+        sim.restart(Crash::Power);
+        restore(&sim).unwrap();
+        assert_eq!(ids(&sim), Vec::from_iter(0..28), "{steps}");
+        if is_finished {
+            break;
+        }
+    }
 }
 
 #[test]

@@ -27,6 +27,7 @@ use crate::error::{Error, Result};
 use crate::ids::{PartitionId, TransactionId};
 use crate::log::Record;
 use crate::log::control::Control;
+use crate::log::layout::is_journal;
 use crate::log::recovery::replay::{self, Leftover};
 use crate::runtime::block_on;
 
@@ -291,10 +292,8 @@ impl<'a> Repair<'a> {
         for partition in scope.partitions.clone().map(PartitionId) {
             let journal_damage = lossy_journals.iter().find(|(share, _)| share.includes(partition.0));
             let unplaced = waiting_journals.iter().find_map(|leftover| leftover.unplaced.get(&partition));
-            let stranded = unplaced.and_then(Stranded::decode);
-            let had_stranded = stranded.is_some();
             let mut repairer = Repairer {
-                stranded,
+                stranded: unplaced.and_then(Stranded::decode),
                 source: scope.source(disk.clone(), partition)?,
                 control: Control::new(disk.clone(), directory, &files, partition),
                 replica: replica.as_mut(),
@@ -303,21 +302,30 @@ impl<'a> Repair<'a> {
                 steps: &mut steps,
             };
             repairer.source.journal_damage = journal_damage.map(|(_, cause)| cause.clone());
-            repairer.run().await?;
-            rescued.extend((had_stranded && repairer.stranded.is_none()).then_some(partition));
+            rescued.extend(repairer.run().await?.then_some(partition));
             if is_unfinished && apply {
                 ends.push(summarise(&mut repairer.source).await?.next_id.0);
             }
         }
+        if steps.iter().any(|step| matches!(step, RepairStep::Refetch { .. })) {
+            warn_of_stale_journals(&disk, directory).await?;
+        }
         for before in waiting_journals {
-            let path = before.path.clone();
+            let (path, was_replayed) = (before.path.clone(), before.lacking().next().is_some());
             let is_used = before.stale.iter().any(|partition| rescued.contains(partition));
             let now =
                 if apply { Leftover::examine(&disk, directory, &files, &path).await? } else { Some(before) };
             let Some(mut leftover) = now else { continue };
             leftover.stale.retain(|partition| !rescued.contains(partition));
-            if is_used || (apply && leftover.lacking().next().is_some()) {
+            if !was_replayed && (is_used || leftover.lacking().next().is_some()) {
                 steps.push(RepairStep::Replay { path: path.clone() });
+            }
+            // A repair from a better source may yet close the gap before the journal's records.
+            let is_still_needed = steps.iter().any(
+                |step| matches!(step, RepairStep::LeaveMissing { partition, .. } if leftover.unplaced.contains_key(partition)),
+            );
+            if is_still_needed {
+                continue;
             }
             steps.extend(leftover.loss().map(|cause| RepairStep::SetAsideJournal { path, cause }));
             if apply {
@@ -341,6 +349,23 @@ impl<'a> Repair<'a> {
             None => Ok(steps),
         }
     }
+}
+
+/// Opening a store moves aside the journal of a lost segment. Such a journal may be from this loss or from an
+/// earlier one, which only the operator can tell.
+async fn warn_of_stale_journals(disk: &Disk, directory: &Path) -> Result<()> {
+    for entry in disk.list(directory).await? {
+        if let Some((name, _)) = entry.name.strip_suffix(".stale").and_then(|rest| rest.rsplit_once('.'))
+            && is_journal(name)
+        {
+            tracing::warn!(
+                path = &*directory.join(&entry.name).to_string_lossy(),
+                "this journal was moved aside, and may hold records that are newer than the source's. If it dates \
+                 from this loss, rename it to {name} and repair again before anything is appended"
+            );
+        }
+    }
+    Ok(())
 }
 
 impl fmt::Debug for Repair<'_> {

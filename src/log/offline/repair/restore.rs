@@ -21,7 +21,7 @@ pub(super) struct LostEnd {
     journaled: Vec<Record>,
     /// The id after the last that is known to be lost.
     known_end: u64,
-    cause: Error,
+    pub cause: Error,
 }
 
 impl Repairer<'_, '_> {
@@ -59,7 +59,7 @@ impl Repairer<'_, '_> {
         let journaled = if may_extend { self.take_stranded(next_id..end).await? } else { Vec::new() };
         let (restorable, end) = (next_id..end, end + journaled.len() as u64);
         let cause = match lost {
-            Some(_) if limit <= next_id => {
+            Some(_) if limit <= next_id && journaled.is_empty() => {
                 let cause = format!(
                     "the log was truncated after the backup was made, so its record {next_id} may be an older one"
                 );
@@ -72,7 +72,12 @@ impl Repairer<'_, '_> {
         if self.apply {
             // From here on the files may look as if Waltz had truncated them, so first record in the
             // inventory that the log is short.
-            let known = saved.expected_end().unwrap_or_default();
+            let mut known = saved.expected_end().unwrap_or_default();
+            if end > next_id && end >= known_end {
+                // One new segment takes the place of all that are lost. If the inventory still named a later one,
+                // that would seem to be missing after a crash.
+                (known.last_segment, known.previous_segment) = (next_id, known.previous_segment.min(next_id));
+            }
             self.control.set_end(Some(End { next_id: known_end.max(end), is_short: true, ..known })).await?;
         }
         Ok(Some(LostEnd { restorable, journaled, known_end, cause }))
@@ -80,11 +85,16 @@ impl Repairer<'_, '_> {
 
     /// The journal's records that follow the log's own and the replica's `restorable` records, if they fit.
     async fn take_stranded(&mut self, restorable: Range<u64>) -> Result<Vec<Record>> {
-        let last = match restorable.end.checked_sub(1).filter(|_| self.stranded.is_some()) {
-            Some(id) if restorable.contains(&id) => self.fetch_any(id..restorable.end).await?.pop(),
-            Some(id) => Cursor::new(self.source.clone(), Some(id)).next().await.and_then(Result::ok),
-            None => None,
-        };
+        let mut last = None;
+        if let Some(id) = restorable.end.checked_sub(1).filter(|_| self.stranded.is_some()) {
+            if restorable.is_empty() {
+                last = Cursor::new(self.source.clone(), Some(id)).next().await.and_then(Result::ok);
+            }
+            // If the log's own last record is damaged, the repair replaces it with the replica's.
+            if last.is_none() {
+                last = self.fetch_any(id..restorable.end).await?.pop();
+            }
+        }
         let following = self.stranded.as_ref().and_then(|it| it.following(restorable.end, last.as_ref()));
         let Some(records) = following.map(<[Record]>::to_vec) else { return Ok(Vec::new()) };
         self.stranded = None;

@@ -30,12 +30,18 @@ pub(super) struct Repairer<'r, 'a> {
 }
 
 impl Repairer<'_, '_> {
-    pub async fn run(&mut self) -> Result<()> {
+    /// Returns whether the log now ends with the [stranded](Self::stranded) records.
+    pub async fn run(&mut self) -> Result<bool> {
         self.source.disk.check_link(&self.source.folder.path).await?;
-        let known_steps = self.steps.len();
+        let (known_steps, had_stranded) = (self.steps.len(), self.stranded.is_some());
         let is_whole = self.repair().await?;
-        let has_changed = self.steps.len() > known_steps || self.source.journal_damage.is_some();
-        if self.apply && is_whole && has_changed { self.note_end().await } else { Ok(()) }
+        let is_rescued = had_stranded && self.stranded.is_none();
+        let has_changed =
+            self.steps.len() > known_steps || self.source.journal_damage.is_some() || is_rescued;
+        if self.apply && is_whole && has_changed {
+            self.note_end().await?;
+        }
+        Ok(is_rescued)
     }
 
     /// Returns false if records stay missing.
@@ -65,6 +71,10 @@ impl Repairer<'_, '_> {
             if self.replica.is_some() && link.1.is_none() {
                 let lost = self.take_lost_end(link, &mut survey, first_id).await?;
                 lost_end = self.plan_restore(survey.end_id.max(first_id), lost).await?;
+                // The restored records seal this segment, whose index must then be complete.
+                if link.0.first_id + link.0.indexed() < survey.end_id {
+                    survey.index = survey.index.or_else(|| Some(lost_end.as_ref()?.cause.clone()));
+                }
             }
             // Cutting at damage to the first record would remove the whole log, so the log's start is moved
             // past the damage instead.
