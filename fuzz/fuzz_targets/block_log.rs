@@ -4,6 +4,7 @@
 
 use std::sync::LazyLock;
 
+use galop::Error;
 use galop::block_log::{Inspector, Recovery, WriteBatch};
 
 static ROOT: LazyLock<tempfile::TempDir> = LazyLock::new(|| tempfile::tempdir().unwrap());
@@ -27,7 +28,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let modes = [Recovery::TolerateTail, Recovery::Absolute, Recovery::PointInTime, Recovery::SkipCorrupt];
     assert!(logs.replay(modes[usize::from(mode >> 6)]).unwrap().count() <= 2 * file.len() + 2);
     let sound = logs.records(None).unwrap().flatten().count() as u64;
-    let verified = logs.verify(|_| ()).unwrap().records;
+    let verified = match logs.verify(|_| ()) {
+        // The edits may have left a text file, which is refused as a whole.
+        Err(Error::Mismatch { cause, .. }) if cause.contains("text file") => return,
+        report => report.unwrap().records,
+    };
     // Where batches are expected, a record that is none does not count.
     assert!(mode & 8 != 0 || verified == sound);
 });
