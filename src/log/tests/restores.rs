@@ -151,7 +151,7 @@ fn a_journal_continues_a_segment_whose_end_is_ruined() {
 #[test]
 fn a_journal_supplies_the_records_that_replaced_a_backups() {
     let sim = filled(&small(), 0);
-    change(&sim, async |log| drop(log.append_batch(["older"; 3]).await.unwrap()));
+    change(&sim, async |log| assert_eq!(log.append_batch(["older"; 3]).await.unwrap().end.0, 3));
     back_up(&sim, false).unwrap();
     live(&sim, &small(), async |_, log| {
         log.truncate(TransactionId(0)).await.unwrap();
