@@ -4,13 +4,17 @@
 #   tools/compare.sh DIR [OUT] [--waltz PORT --waltz-key UUID]
 #
 # DIR is on the disk to measure, and needs 12 GiB. Needs RocksDB's library (librocksdb-dev),
-# redis-server, nats-server and Python 3.11 or later.
+# redis-server, nats-server 2.10 or later, and Python 3.11 or later.
 set -euo pipefail
 
 [ $# -ge 1 ] || { echo "usage: $0 DIR [OUT] [--waltz PORT --waltz-key UUID]" >&2; exit 2; }
 for program in redis-server nats-server python3; do
     command -v "$program" >/dev/null || { echo "$program is not installed" >&2; exit 2; }
 done
+# Older releases cannot sync before they answer.
+case $(nats-server --version) in
+*\ v[01].* | *\ v2.?.*) echo "nats-server is older than 2.10" >&2; exit 2 ;;
+esac
 root=$(realpath "$(dirname "$0")/..")
 out=${2:-results}
 cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$root/target"
